@@ -1,0 +1,35 @@
+PYTHON ?= python3
+BIN := .venv/bin
+FOLDERS := estimation drivers calibration service analysis cli
+
+.PHONY: run test lint bench clean
+
+run: .venv/installed  ## the daemon on the simulator, with its bearings on screen
+	$(BIN)/pdpdoa serve --show
+
+test: .venv/installed-dev
+	$(BIN)/pytest
+
+# mypy cannot follow setuptools' package-dir, so it gets a folder of links.
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	mkdir -p build/typing/pdpdoa
+	for folder in $(FOLDERS); do ln -sfn ../../../$$folder build/typing/pdpdoa/$$folder; done
+	MYPYPATH=build/typing $(BIN)/mypy -p pdpdoa
+	MYPYPATH=build/typing $(BIN)/mypy benchmarks
+
+bench: .venv/installed
+	$(BIN)/python benchmarks/estimator.py
+
+.venv/installed: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable .
+	touch $@
+
+.venv/installed-dev: .venv/installed
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
+	touch $@
+
+clean:
+	rm -rf .venv build *.egg-info

@@ -1,0 +1,79 @@
+"""Careful reading and writing of the small files that users keep."""
+
+import codecs
+import contextlib
+import json
+import os
+import secrets
+from pathlib import Path
+from typing import Any
+
+from .errors import InputError
+
+
+def read_bytes(path: Path, limit_bytes: int) -> bytes:
+    """Read a whole file, refusing one that is missing, unreadable or over the limit."""
+    try:
+        with path.open("rb") as file:
+            data = file.read(limit_bytes + 1)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+    except ValueError:
+        raise InputError(f"{str(path)!r} is not a usable file name") from None
+    if len(data) > limit_bytes:
+        raise InputError(f"{path}: is larger than the limit of {limit_bytes >> 20} MiB for such a file")
+    return data
+
+
+def decode_text(data: bytes) -> str:
+    """Decode text as editors save it: UTF-8 or UTF-16, with or without a BOM, or Windows-1252."""
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        text = data.decode("utf-16", errors="replace")
+    elif len(data) > 1 and 0 in data[:2]:
+        text = data.decode("utf-16-be" if data[0] == 0 else "utf-16-le", errors="replace")
+    else:
+        try:
+            text = data.decode("utf-8-sig")
+        except UnicodeDecodeError:
+            text = data.decode("cp1252", errors="replace")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def parse_json_object(data: bytes, name: object) -> dict[str, Any]:
+    """Parse a JSON object; `name` is what error messages call the file."""
+    try:
+        document = json.loads(decode_text(data))
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{name}: is damaged or is not JSON: {error}") from None
+    if not isinstance(document, dict):
+        raise InputError(f"{name}: is damaged: it should hold a JSON object")
+    return document
+
+
+def check_format(document: dict[str, Any], name: object, kind: str, version: int) -> None:
+    """Refuse a document of another kind, or one that a later release wrote."""
+    if document.get("format") != f"pdpdoa-{kind}":
+        raise InputError(f"{name}: is damaged or is not a pdpdoa {kind} file")
+    if document.get("version") != version:
+        raise InputError(
+            f"{name}: has {kind} format version {document.get('version')!r:.20}, and this release "
+            f"reads version {version}; upgrade pdpdoa or make the file again"
+        )
+
+
+def write_atomically(path: Path, data: bytes, mode: int = 0o666) -> None:
+    """Replace `path` so that a reader, or a crash, sees the old content or the new, never a part."""
+    temporary = path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp")
+    try:
+        with open(os.open(temporary, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(temporary, path)
+    except BaseException as error:
+        with contextlib.suppress(OSError):
+            temporary.unlink()
+        if isinstance(error, OSError):
+            # The user knows the file by its final name.
+            raise OSError(error.errno, error.strerror, str(path)) from None
+        raise

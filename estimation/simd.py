@@ -1,0 +1,214 @@
+"""A Numba type that holds one float32 for each of `LANES` snapshots.
+
+Kernels written with it read like scalar code, yet every operation is a vector instruction and
+intermediate values stay in registers. LLVM splits the vectors to fit the processor at hand.
+Arithmetic and comparisons work between lanes and numbers; `select` takes the place of `if`.
+Nothing here checks bounds.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_jitable, register_model
+
+#: Two AVX-512 registers, so that two independent chains of operations hide each other's latency.
+LANES = 32
+
+#: For annotations: a value of the lane type, a mask of lanes, and an array as a kernel sees it.
+Lanes = Any
+Mask = Any
+Array = Any
+
+_INT32 = ir.IntType(32)
+_FLOATS = ir.VectorType(ir.FloatType(), LANES)
+_INTEGERS = ir.VectorType(_INT32, LANES)
+
+
+class _VectorType(types.Type):  # type: ignore[misc]
+    pass
+
+
+_lanes, _mask = _VectorType("pdpdoa.lanes"), _VectorType("pdpdoa.mask")
+
+
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _FLOATS if kind == _lanes else ir.VectorType(ir.IntType(1), LANES))
+
+
+def _shuffle(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INT32, len(order)), order))
+
+
+def _operation(result: Any, count: int, emit: Callable[..., Any]) -> Any:
+    """An intrinsic over `count` vectors. A number stands for the same value in every lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vectors = []
+        for value, kind in zip(values, signature.args, strict=True):
+            if not isinstance(kind, _VectorType):
+                number = context.cast(builder, value, kind, types.float32)
+                first = builder.insert_element(ir.Constant(_FLOATS, None), number, _INT32(0))
+                value = _shuffle(builder, first, first, [0] * LANES)
+            vectors.append(value)
+        return emit(builder, *vectors)
+
+    def one(context: Any, a: Any) -> Any:
+        return result(a), generate
+
+    def two(context: Any, a: Any, b: Any) -> Any:
+        return result(a, b), generate
+
+    def three(context: Any, a: Any, b: Any, c: Any) -> Any:
+        return result(a, b, c), generate
+
+    return intrinsic((one, two, three)[count - 1])
+
+
+def _llvm(name: str) -> Callable[..., Any]:
+    def emit(builder: Any, *vectors: Any) -> Any:
+        kind = ir.FunctionType(_FLOATS, [_FLOATS] * len(vectors))
+        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f32")
+        return builder.call(function, vectors)
+
+    return emit
+
+
+def _define_operator(symbol: Any, result: Any, emit: Callable[..., Any]) -> None:
+    operation = _operation(result, 2, emit)
+
+    def resolve(a, b):  # type: ignore[no-untyped-def]  # Numba wants the two signatures identical.
+        if isinstance(a, _VectorType) or isinstance(b, _VectorType):
+            return lambda a, b: operation(a, b)
+        return None
+
+    options = {"forceinline": True, "no_cfunc_wrapper": True, "_nrt": False}
+    overload(symbol, jit_options=options)(resolve)
+
+
+for _name, _instruction in (("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), ("truediv", "fdiv")):
+    for _symbol in (getattr(operator, _name), getattr(operator, f"i{_name}")):
+        _define_operator(
+            _symbol, _lanes, lambda b, x, y, name=_instruction: getattr(b, name)(x, y, flags=("contract",))
+        )
+for _symbol, _sign in ((operator.lt, "<"), (operator.le, "<="), (operator.gt, ">"), (operator.ge, ">=")):
+    _define_operator(_symbol, _mask, lambda b, x, y, sign=_sign: b.fcmp_ordered(sign, x, y))
+_define_operator(operator.and_, _mask, lambda b, x, y: b.and_(x, y))
+_define_operator(operator.or_, _mask, lambda b, x, y: b.or_(x, y))
+
+splat = _operation(_lanes, 1, lambda b, x: x)
+select = _operation(_lanes, 3, lambda b, mask, x, y: b.select(mask, x, y))
+invert = _operation(_mask, 1, lambda b, mask: b.not_(mask))
+#: A mask as an integer, lane 0 in the lowest bit: true if any lane is set.
+bits = _operation(
+    types.int64, 1, lambda b, mask: b.zext(b.bitcast(mask, ir.IntType(LANES)), ir.IntType(64))
+)
+#: Both give their second argument if either is NaN.
+maximum = _operation(_lanes, 2, lambda b, x, y: b.select(b.fcmp_ordered(">", x, y), x, y))
+minimum = _operation(_lanes, 2, lambda b, x, y: b.select(b.fcmp_ordered("<", x, y), x, y))
+fabs = _operation(_lanes, 1, _llvm("fabs"))
+sqrt = _operation(_lanes, 1, _llvm("sqrt"))
+rint = _operation(_lanes, 1, _llvm("rint"))
+copysign = _operation(_lanes, 2, _llvm("copysign"))
+
+
+def _each(value: int) -> Any:
+    return ir.Constant(_INTEGERS, [value] * LANES)
+
+
+def _emit_exponent(builder: Any, x: Any) -> Any:
+    biased = builder.lshr(builder.bitcast(x, _INTEGERS), _each(23))
+    return builder.sitofp(builder.sub(biased, _each(127)), _FLOATS)
+
+
+def _emit_mantissa(builder: Any, x: Any) -> Any:
+    fraction = builder.and_(builder.bitcast(x, _INTEGERS), _each(0x007FFFFF))
+    return builder.bitcast(builder.or_(fraction, _each(0x3F800000)), _FLOATS)
+
+
+def _emit_total(builder: Any, x: Any) -> Any:
+    width = LANES
+    while width > 1:
+        width //= 2
+        halves = (_shuffle(builder, x, x, list(range(at, at + width))) for at in (0, width))
+        x = builder.fadd(*halves)
+    return builder.extract_element(x, _INT32(0))
+
+
+#: A positive, normal x equals mantissa(x) * 2**exponent(x), with the mantissa in [1, 2).
+exponent = _operation(_lanes, 1, _emit_exponent)
+mantissa = _operation(_lanes, 1, _emit_mantissa)
+#: The sum over all lanes.
+total = _operation(types.float32, 1, _emit_total)
+#: 0, 1, 2, ... plus the argument.
+ramp = _operation(_lanes, 1, lambda b, x: b.fadd(x, ir.Constant(_FLOATS, [float(i) for i in range(LANES)])))
+
+
+def _pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    """The address of array[index], for the first two arguments of an intrinsic, as a vector's."""
+    kind, index_kind = signature.args[:2]
+    if isinstance(index_kind, types.BaseTuple):
+        pairs = list(zip(cgutils.unpack_tuple(builder, values[1]), index_kind, strict=True))
+    else:
+        pairs = [(values[1], index_kind)]
+    index = [context.cast(builder, value, given, types.intp) for value, given in pairs]
+    index += [context.get_constant(types.intp, 0)] * (kind.ndim - len(index))
+    array = context.make_array(kind)(context, builder, values[0])
+    return builder.bitcast(cgutils.get_item_pointer(context, builder, kind, array, index), _FLOATS.as_pointer())
+
+
+def _load(context: Any, array: Any, index: Any) -> Any:
+    """`LANES` adjacent float32 values from array[index] on. Missing trailing indices are 0."""
+    return _lanes(array, index), lambda *call: call[1].load(_pointer(*call), align=4)
+
+
+def _store(context: Any, array: Any, index: Any, value: Any) -> Any:
+    """The reverse of `load`."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        builder.store(values[2], _pointer(context, builder, signature, values), align=4)
+
+    return types.void(array, index, _lanes), generate
+
+
+def _load_complex(context: Any, array: Any, index: Any) -> Any:
+    """The real and imaginary parts of `LANES` adjacent complex64 values."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pointer = _pointer(context, builder, signature, values)
+        low, high = (builder.load(builder.gep(pointer, [_INT32(half)]), align=4) for half in (0, 1))
+        parts = [_shuffle(builder, low, high, list(range(part, 2 * LANES, 2))) for part in (0, 1)]
+        return context.make_tuple(builder, signature.return_type, parts)
+
+    return types.UniTuple(_lanes, 2)(array, index), generate
+
+
+def _store_complex(context: Any, array: Any, index: Any, real: Any, imag: Any) -> Any:
+    """The reverse of `load_complex`."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        pointer = _pointer(context, builder, signature, values)
+        order = [lane + part * LANES for lane in range(LANES) for part in (0, 1)]
+        for half in (0, 1):
+            mixed = _shuffle(builder, values[2], values[3], order[half * LANES : (half + 1) * LANES])
+            builder.store(mixed, builder.gep(pointer, [_INT32(half)]), align=4)
+
+    return types.void(array, index, _lanes, _lanes), generate
+
+
+load, store = intrinsic(_load), intrinsic(_store)
+load_complex, store_complex = intrinsic(_load_complex), intrinsic(_store_complex)
+
+
+@register_jitable
+def new_tile(rows: int) -> Array:
+    """Zeroed scratch space of [rows, LANES], aligned so that no load straddles a cache line."""
+    memory = np.zeros(rows * LANES + 16, np.float32)
+    start = np.int64(-np.int64(memory.ctypes.data) % 64 // 4)
+    return memory[start : start + rows * LANES].reshape(rows, LANES)
