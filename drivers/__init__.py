@@ -1,0 +1,1 @@
+"""Sources of synchronised samples, and recordings of them. Nothing here is public."""

@@ -1,0 +1,149 @@
+"""The `[source]` section of the configuration, one model for each kind. See docs/configuration.md."""
+
+import os
+import re
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationInfo, model_validator
+
+from ..estimation.geometry import MAX_ELEMENTS
+
+MAX_BLOCK_SAMPLES = 1 << 20
+MAX_SAMPLE_RATE_HZ = 1e11
+MAX_FREQUENCY_HZ = 1e13
+
+
+def _from_file_folder(text: str, info: ValidationInfo) -> str:
+    if not text or "\0" in text:
+        raise ValueError("must be a file's path")
+    folder = Path((info.context or {}).get("folder", "."))
+    return str(folder / os.path.expanduser(text))
+
+
+def split_address(text: str, default_port: int | None = None) -> tuple[str, int]:
+    """Host and port from `host:port` or `[v6 address]:port`."""
+    host, colon, port = text.rpartition(":")
+    if default_port and (not colon or text.endswith("]")):
+        host, colon, port = text, ":", str(default_port)
+    host = host.removeprefix("[").removesuffix("]")
+    if not (colon and port.isdecimal() and len(port) <= 5 and int(port) <= 65535) or not re.fullmatch(
+        r"[\w.:%-]{1,253}", host, re.ASCII
+    ):
+        raise ValueError('must be host:port, such as "127.0.0.1:5000"')
+    return host, int(port)
+
+
+def _address(text: str) -> str:
+    split_address(text, default_port=1)
+    return text
+
+
+RelativePath = Annotated[str, AfterValidator(_from_file_folder)]
+Frequency = Annotated[float, Field(ge=1, le=MAX_FREQUENCY_HZ)]
+SampleRate = Annotated[float, Field(ge=1, le=MAX_SAMPLE_RATE_HZ)]
+Angle = Annotated[float, Field(ge=-90, le=90)]
+Decibels = Annotated[float, Field(ge=-200, le=200)]
+Seconds = Annotated[float, Field(gt=0, le=1e6)]
+Text = Annotated[str, Field(max_length=1000, pattern=r"^[^\x00]*$")]
+Address = Annotated[str, AfterValidator(_address)]
+PerChannel = Annotated[list[Annotated[float, Field(ge=-1000, le=1000)]], Field(max_length=MAX_ELEMENTS)]
+
+
+class Section(BaseModel):
+    """Unknown keys and values of the wrong type are errors, never guesses."""
+
+    model_config = ConfigDict(extra="forbid", strict=True, frozen=True, allow_inf_nan=False)
+
+
+class _Common(Section):
+    block_samples: int = Field(4096, ge=16, le=MAX_BLOCK_SAMPLES)
+    remove_dc: bool = True
+
+
+class Emitter(Section):
+    angle_deg: Angle = 0.0
+    snr_db: Decibels = 20.0
+    offset_hz: float = 0.0
+    waveform: Literal["tone", "noise"] = "tone"
+    sweep_to_deg: Angle | None = None
+    sweep_period_s: Seconds = 20.0
+    start_s: float = Field(0.0, ge=0, le=1e6)
+    burst_s: Seconds | None = None
+    period_s: Seconds | None = None
+    injected: bool = False
+
+    @model_validator(mode="after")
+    def _bursts_fit(self) -> Self:
+        if self.period_s is not None and not (self.burst_s and self.burst_s <= self.period_s):
+            raise ValueError("period_s needs a burst_s that is no longer than it")
+        return self
+
+
+class SimSettings(_Common):
+    kind: Literal["sim"] = "sim"
+    remove_dc: bool = False
+    frequency_hz: Frequency = 1e9
+    sample_rate_hz: SampleRate = 2.4e6
+    angle_deg: Angle | None = None
+    snr_db: Decibels = 20.0
+    emitter: list[Emitter] | None = Field(None, max_length=64)
+    noise_dbfs: float = Field(-40.0, ge=-200, le=20)
+    seed: int | None = Field(None, ge=0, lt=1 << 63)
+    gain_error_db: Annotated[list[Decibels], Field(max_length=MAX_ELEMENTS)] | None = None
+    phase_error_deg: PerChannel | None = None
+    delay_error_samples: PerChannel | None = None
+    position_error_m: PerChannel | None = None
+
+    @model_validator(mode="after")
+    def _scene_is_clear(self) -> Self:
+        if self.emitter is not None and {"angle_deg", "snr_db"} & self.model_fields_set:
+            raise ValueError("with [[source.emitter]], angle_deg and snr_db belong in each emitter")
+        if any(abs(emitter.offset_hz) > self.sample_rate_hz / 2 for emitter in self.emitter or []):
+            raise ValueError("an emitter's offset_hz must be within half of sample_rate_hz")
+        return self
+
+
+class SigmfSettings(_Common):
+    kind: Literal["sigmf"] = "sigmf"
+    remove_dc: bool = False
+    path: RelativePath | None = None
+    loop: bool = True
+    #: Both are used only where the recording does not say.
+    frequency_hz: Frequency | None = None
+    sample_rate_hz: SampleRate | None = None
+
+
+class SoapySettings(_Common):
+    kind: Literal["soapy"] = "soapy"
+    args: Text = ""
+    stream_args: Text = ""
+    frequency_hz: Frequency
+    sample_rate_hz: SampleRate = 2.4e6
+    gain_db: Decibels | None = None
+    bandwidth_hz: SampleRate | None = None
+    antenna: Text | None = None
+    clock_source: Text | None = None
+    time_source: Text | None = None
+
+
+class HeimdallSettings(_Common):
+    kind: Literal["heimdall"] = "heimdall"
+    address: Address = "127.0.0.1:5000"
+    control_port: int = Field(5001, ge=1, le=65535)
+    frequency_hz: Frequency | None = None
+    gain_db: float | None = Field(None, ge=0, le=50)
+    #: Only checked against the stream: Heimdall's own configuration sets it.
+    sample_rate_hz: SampleRate | None = None
+
+
+class KrakenSuiteSettings(_Common):
+    kind: Literal["kraken-suite"] = "kraken-suite"
+    address: Address = "127.0.0.1:8091"
+    #: Only checked against the stream: the suite does the tuning.
+    frequency_hz: Frequency | None = None
+    #: The stream does not carry its rate, which is fixed when the suite is built.
+    sample_rate_hz: SampleRate = 2.4e6
+
+
+SourceSettings = SimSettings | SigmfSettings | SoapySettings | HeimdallSettings | KrakenSuiteSettings

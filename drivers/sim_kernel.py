@@ -1,0 +1,90 @@
+"""Compiled signal generators. Each sample depends on its index alone, so any split gives the same."""
+
+import numpy as np
+
+from ..estimation.jit import inline, kernel, reads, writes
+from ..estimation.simd import (
+    LANES,
+    Array,
+    Lanes,
+    load,
+    load_complex,
+    new_tile,
+    ramp,
+    select,
+    splat,
+    sqrt,
+    store_complex,
+)
+from ..estimation.simd_math import log, sincos_turns
+
+#: Columns of `emitters`. Angles are in turns, rates in turns a sample, and times in samples.
+AMPLITUDE, IS_NOISE, OFFSET, MIDDLE, SWING, SWEEP_RATE, START, BURST, PERIOD = range(9)
+
+
+@inline
+def _mix(z: np.uint64) -> np.uint64:
+    """The output function of the SplitMix64 generator."""
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return z ^ (z >> np.uint64(31))
+
+
+@inline
+def _gaussian(key: np.uint64, first: int, scratch: Array) -> tuple[Lanes, Lanes]:
+    """Complex normal values of unit power, by the Box-Muller transform."""
+    for lane in range(LANES):
+        word = _mix(key + np.uint64(first + lane) * np.uint64(0x9E3779B97F4A7C15))
+        scratch[0, lane] = np.float32(np.int32(word >> np.uint64(33)))
+        scratch[1, lane] = np.float32(np.int32(word & np.uint64(0xFFFFFF)))
+    radius = sqrt(0.0 - log((load(scratch, 0) + 0.5) * 2.0**-31))
+    sine, cosine = sincos_turns(load(scratch, 1) * 2.0**-24)
+    return radius * cosine, radius * sine
+
+
+@kernel(
+    "int64",
+    reads("uint64"),
+    "float32",
+    reads("float64", 2),
+    reads("float32", 2),
+    reads("complex64"),
+    writes("complex64", 2),
+)
+def render(first: int, keys: Array, noise: float, emitters: Array, turns: Array, gains: Array, out: Array) -> None:
+    """Fill whole tiles of `out` from sample `first` on.
+
+    turns[e, n] is channel n's phase for emitter e, per unit of sin θ. `keys` seed the channels'
+    noise and then the emitters'.
+    """
+    channels = len(out)
+    scratch = new_tile(2)
+    for column in range(0, out.shape[1], LANES):
+        index = first + column
+        for n in range(channels):
+            real, imag = _gaussian(keys[n], index, scratch)
+            store_complex(out, (n, column), real * noise, imag * noise)
+        for e in range(len(emitters)):
+            since = index - emitters[e, START]
+            if since <= -LANES:
+                continue
+            level = select(ramp(min(since, 0.0)) >= 0.0, emitters[e, AMPLITUDE], 0.0)
+            if emitters[e, BURST] < np.inf:
+                for lane in range(LANES):
+                    scratch[0, lane] = (since + lane) % emitters[e, PERIOD] < emitters[e, BURST]
+                level *= load(scratch, 0)
+            if emitters[e, IS_NOISE]:
+                a, b = _gaussian(keys[channels + e], index, scratch)
+            else:
+                b, a = sincos_turns(ramp(0.0) * emitters[e, OFFSET] + index * emitters[e, OFFSET] % 1.0)
+            a, b = a * level, b * level
+            _, sweep = sincos_turns(ramp(0.0) * emitters[e, SWEEP_RATE] + index * emitters[e, SWEEP_RATE] % 1.0)
+            u, _ = sincos_turns(splat(emitters[e, MIDDLE]) - sweep * emitters[e, SWING])
+            for n in range(channels):
+                sine, cosine = sincos_turns(u * turns[e, n])
+                real, imag = load_complex(out, (n, column))
+                store_complex(out, (n, column), real + a * cosine - b * sine, imag + a * sine + b * cosine)
+        for n in range(channels):
+            real, imag = load_complex(out, (n, column))
+            c, d = gains[n].real, gains[n].imag
+            store_complex(out, (n, column), real * c - imag * d, real * d + imag * c)

@@ -1,0 +1,205 @@
+"""One bearing from a window's wavefront, with its error and its rival lobe. See docs/errors.md."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import fdtrc
+
+from .geometry import Complexes, Floats, Geometry
+from .wavefront import NOISE_FLOOR, Wavefront
+
+#: Lobes whose peaks are found exactly. The others only add their little to the ambiguity.
+POLISHED_LOBES = 8
+#: Phase residuals that noise would give less often than this are taken for errors of the array.
+MISFIT_CHANCE = 1e-3
+#: `poor_fit`: residuals of about 10° rms, or a second wavefront within 10 dB of the first.
+POOR_MISFIT = 0.03
+POOR_SECOND_SHARE = 0.1
+#: `ambiguous`: the chance of a wrong lobe above which users should look at the runner-up.
+AMBIGUOUS = 0.01
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """What a calibration leaves unknown."""
+
+    #: Each element's phase variance in rad², as c0 + c1·u + c2·u².
+    phase_variance: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    #: The variance of an error common to all bearings, such as that of the reference's angle.
+    u_variance: float = 0.0
+
+    def at(self, u: float) -> float:
+        c0, c1, c2 = self.phase_variance
+        return max(c0 + u * (c1 + u * c2), 0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    angle_deg: float
+    sigma_deg: float
+    alt_angle_deg: float | None
+    ambiguity: float
+    snr_db: float
+    coherence: float
+    flags: tuple[str, ...]
+    #: Each channel's phase against the plane wave; NaN for a dead channel.
+    residual_deg: Floats
+
+
+@dataclass(frozen=True)
+class _Budget:
+    """A window's signal and noise, and the variance of each element's phase from every cause."""
+
+    signal: float
+    noise: float
+    phase_variance: float
+    #: The degrees of freedom on which that variance rests.
+    freedom: float
+    #: The share of the wavefront that no plane wave explains, beyond chance.
+    misfit: float
+
+
+class BearingSolver:
+    """Finds the most likely direction of a window, and how likely each other lobe is."""
+
+    def __init__(self, geometry: Geometry, pick: Callable[[Complexes], float] | None = None) -> None:
+        """`pick` gives u from a snapshot, for a method that need not choose the likeliest lobe."""
+        self._geometry = geometry
+        self._pick = pick
+        low, high = geometry.field
+        points = max(math.ceil((high - low) * 4 * geometry.aperture) + 1, 16)
+        self._grid_u, self._step = np.linspace(low, high, points, retstep=True)
+        self._grid = geometry.steering(self._grid_u)
+
+    def solve(self, wave: Wavefront, uncertainty: Uncertainty, frequency_ratio: float = 1.0) -> Solution:
+        """`frequency_ratio` is the signal's own frequency over the geometry's."""
+        k = np.pi * self._geometry.r[wave.live]
+        k -= k.mean()
+        lobes_u, power, slope = self._lobes(wave.correlation, wave.live, k)
+        u = float(lobes_u[power.argmax()])
+        budget = _budget(wave, np.exp(1j * k * u), k, float(power.max()), uncertainty.at(u))
+        second_share = wave.second_share
+        poor_fit = budget.misfit > POOR_MISFIT or second_share > POOR_SECOND_SHARE
+        if poor_fit:
+            # An echo bends the phase most where it fades the signal, so the louder channels count more.
+            weights = np.outer(wave.amplitude, wave.amplitude) / np.mean(wave.amplitude**2)
+            lobes_u, power, slope = self._lobes(wave.correlation * weights, wave.live, k)
+        chosen = int(power.argmax())
+        u = float(lobes_u[chosen])
+        if self._pick:
+            snapshot = np.zeros(wave.live.size, complex)
+            snapshot[wave.live] = wave.vector
+            u = self._pick(snapshot)
+            chosen = int(np.abs(lobes_u - u).argmin())
+
+        variance_u = budget.phase_variance / (k @ k)
+        chance = self._chances(lobes_u, power, slope, budget, variance_u, wave.channels)
+        chance[chosen] = 0
+        ambiguity = min(float(chance.sum()), 1.0)
+        others = np.where(np.arange(power.size) == chosen, -np.inf, power)
+
+        # A variance estimated from few values has Student's tails.
+        variance_u *= 1 + 2.5 / budget.freedom
+        sigma_u = math.sqrt(variance_u + uncertainty.u_variance + (u - lobes_u[chosen]) ** 2)
+        residual = wave.vector * np.exp(-1j * k * u)
+        residual_deg = np.full(wave.live.size, np.nan)
+        residual_deg[wave.live] = np.degrees(np.angle(residual * residual.sum().conj()))
+        conditions = {
+            "ambiguous": ambiguity > AMBIGUOUS,
+            "poor_fit": poor_fit,
+            "edge": not self._geometry.field[0] < u < self._geometry.field[1],
+            "dead_channel": not wave.live.all(),
+        }
+        return Solution(
+            angle_deg=_degrees(u / frequency_ratio),
+            sigma_deg=_sigma_deg(u, sigma_u),
+            alt_angle_deg=_degrees(lobes_u[others.argmax()] / frequency_ratio) if power.size > 1 else None,
+            ambiguity=ambiguity,
+            snr_db=10 * math.log10(budget.signal / (wave.channels * budget.noise)),
+            coherence=min(abs(complex(residual.sum())) ** 2 / wave.channels / (1 + second_share), 1.0),
+            flags=tuple(flag for flag, holds in conditions.items() if holds),
+            residual_deg=residual_deg,
+        )
+
+    def _lobes(self, correlation: Complexes, live: NDArray[np.bool_], k: Floats) -> tuple[Floats, Floats, Floats]:
+        """Each lobe's u, its power aᴴCa / N, and that power's slope, which is not 0 at the field's edge."""
+        correlation = correlation / k.size
+        grid = self._grid if live.all() else self._grid[live]
+        scan = np.concatenate([[-1], np.sum(grid.conj() * (correlation @ grid), axis=0).real, [-1]])
+        peaks = np.flatnonzero((scan[1:-1] > scan[:-2]) & (scan[1:-1] >= scan[2:]))
+        peaks = peaks[np.argsort(-scan[peaks + 1])]
+        lobes_u, power, slopes = self._grid_u[peaks], scan[peaks + 1], np.zeros(peaks.size)
+        # The grid misses a peak by at most 4 % of its power, so any of these could be the highest.
+        count = max(POLISHED_LOBES, int(np.sum(power > 0.96 * power[0])))
+        u, k = lobes_u[:count], k[:, None]
+        low, high = self._geometry.field
+        for _ in range(8):
+            a = np.exp(1j * k * u)
+            terms = a.conj() * (correlation @ a)
+            slope = 2 * np.sum(k * terms.imag, axis=0)
+            bend = 2 * np.sum(k * (a.conj() * (correlation @ (k * a)) - k * terms).real, axis=0)
+            step = slope / np.maximum(-bend, np.abs(slope) / self._step + 1e-300)
+            before, u = u, np.minimum(np.maximum(u + step, low), high)
+            step = u - before
+            if np.abs(step).max() < 2e-3 * self._step:
+                break
+        lobes_u[:count], slopes[:count] = u, slope + bend * step
+        power[:count] = terms.real.sum(axis=0) + step * (slope + 0.5 * bend * step)
+        return lobes_u, power, slopes
+
+    def _chances(
+        self, lobes_u: Floats, power: Floats, slope: Floats, budget: _Budget, variance_u: float, channels: int
+    ) -> Floats:
+        """The posterior probability of each lobe, with u equally likely anywhere in the field."""
+        unit = 2 * budget.phase_variance * budget.signal / channels  # The power that is worth one nat.
+        half = budget.freedom / 2
+        height = np.exp(-(half + 0.5) * np.log1p((power.max() - power) / (unit * half)))
+        # The field's edge cuts off part of a lobe: half if the peak is on it, more if beyond.
+        sigma_u = math.sqrt(variance_u)
+        inside = np.minimum(lobes_u - self._geometry.field[0], self._geometry.field[1] - lobes_u)
+        kept = (0.5 + 0.5 * np.tanh(0.8 * inside / sigma_u)) / (1 + 0.8 * np.abs(slope) * sigma_u / unit)
+        return np.asarray(height * kept / (height @ kept))
+
+
+def _budget(wave: Wavefront, steering: Complexes, k: Floats, power: float, known_variance: float) -> _Budget:
+    """Split what the plane wave leaves into noise, which averages out, and misfit, which does not."""
+    n, looks = wave.channels, wave.looks
+    noise_freedom = 2 * (looks - 1) * (n - 1)
+    unexplained = max(1 - abs(np.vdot(steering, wave.vector)) ** 2 / n, 0.0)
+    if n > 2 and noise_freedom > 0:
+        noise = wave.noise
+        signal = max(wave.eigenvalues[-1] - noise, NOISE_FLOOR)
+        by_noise = wave.phase_variance(signal, noise)
+        # At low SNR the amplitudes scatter as the phases do; scaling the channels hides that at high.
+        freedom = n - 2 + (n - 1) * noise**2
+        seen = unexplained * n / freedom
+        if fdtrc(freedom, noise_freedom, seen / (by_noise + known_variance)) < MISFIT_CHANCE:
+            misfit = unexplained * (1 - by_noise / seen)
+            return _Budget(signal, noise, unexplained * n / (n - 2), n - 2, misfit)
+
+    # Scaling to unit power has used up the amplitudes' freedom, and the angle one more.
+    freedom = noise_freedom + n - 2
+    noise = min(max((n - power) * 2 * looks / freedom, NOISE_FLOOR), 1.0) if freedom >= 1 else 1.0
+    signal = max(power - noise, 1e-6)
+    disturbing = noise
+    if looks >= 200:
+        # Enough looks to measure just the noise that turns the wavefront, however it is shared out.
+        turn = k * wave.vector
+        turn -= wave.vector * np.vdot(wave.vector, turn)
+        disturbing = max(np.vdot(turn, wave.correlation @ turn).real / np.vdot(turn, turn).real, NOISE_FLOOR)
+    variance = wave.phase_variance(signal, disturbing) + known_variance
+    return _Budget(signal, noise, variance, max(freedom, 1), 0.0)
+
+
+def _degrees(u: float) -> float:
+    return math.degrees(math.asin(min(max(u, -1.0), 1.0)))
+
+
+def _sigma_deg(u: float, sigma_u: float) -> float:
+    """σ / cos θ, in a form that stays finite along the array's axis."""
+    inward = _degrees(abs(u)) - _degrees(abs(u) - 2 * sigma_u)
+    outward = _degrees(abs(u) + 2 * sigma_u) - _degrees(abs(u))
+    return max(inward / 2, (inward + outward) / 4)

@@ -1,0 +1,84 @@
+"""A streaming, decimating FIR filter with taps of its own for each channel."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .geometry import Complexes, Samples
+from .jit import kernel, reads, writes
+from .simd import LANES, Array, load, splat, total
+
+#: Samples taken in at a time, so that one channel's share stays in cache between copy and filter.
+PIECE_SAMPLES = 8192
+
+
+@kernel(
+    reads("float32", 2), reads("float32", 3), reads("int64"), "int64", "int64", writes("float32", 2), "int64"
+)
+def _filter(
+    iq: Array, taps: Array, offsets: Array, span: int, step: int, history: Array, held: int
+) -> tuple[Array, int]:
+    """Every length counts floats, two to a sample. Returns the output and the new `held`.
+
+    taps[n, 0] and taps[n, 1] are laid out so that their dot products with interleaved samples are
+    the real and the imaginary part of an output.
+    """
+    out = np.empty((len(iq), max((held + iq.shape[1] - span) // step + 1, 0)), np.complex64)
+    left = held
+    for n in range(len(iq)):
+        row, left, done = history[n], held, 0
+        for start in range(0, iq.shape[1], 2 * PIECE_SAMPLES):
+            piece = iq[n, start : start + 2 * PIECE_SAMPLES]
+            space = row[left:]
+            for i in range(piece.size):
+                space[i] = piece[i]
+            left += piece.size
+            count = max((left - span) // step + 1, 0)
+            # Two outputs at a time share the taps' loads. An odd one out is computed twice.
+            for first in range(0, count, 2):
+                second = min(first + 1, count - 1)
+                re0 = im0 = re1 = im1 = splat(0.0)
+                for k in range(0, taps.shape[2], LANES):
+                    for_real, for_imag = load(taps, (n, 0, k)), load(taps, (n, 1, k))
+                    x0, x1 = load(row, offsets[n] + first * step + k), load(row, offsets[n] + second * step + k)
+                    re0 += x0 * for_real
+                    im0 += x0 * for_imag
+                    re1 += x1 * for_real
+                    im1 += x1 * for_imag
+                out[n, done + first] = complex(total(re0), total(im0))
+                out[n, done + second] = complex(total(re1), total(im1))
+            done += count
+            left -= count * step
+            rest = row[count * step :]
+            for i in range(left):
+                row[i] = rest[i]
+    return out, left
+
+
+class Fir:
+    """out[n, m] = Σₖ taps[n, k] · in[n, offsets[n] + m · decimation + k], on finite samples.
+
+    An output appears once all its inputs have, so none is made from samples before a reset.
+    """
+
+    def __init__(self, taps: Complexes, offsets: NDArray[np.int64], decimation: int) -> None:
+        channels, length = taps.shape
+        if length < decimation:
+            raise ValueError("the taps must span at least one decimation step")
+        padded = np.zeros((channels, 2, -(-2 * length // LANES) * LANES // 2), np.complex64)
+        padded[:, 0, :length], padded[:, 1, :length] = taps.conj(), 1j * taps.conj()
+        self._taps = padded.view(np.float32)
+        self._offsets = 2 * offsets
+        self._span = 2 * (int(offsets.max()) + length)
+        self._step = 2 * decimation
+        self._history = np.zeros((channels, self._span + LANES + 2 * PIECE_SAMPLES), np.float32)
+        self._held = 0
+
+    def reset(self) -> None:
+        self._held = 0
+
+    def __call__(self, iq: Samples) -> Samples:
+        out: Samples
+        out, self._held = _filter(
+            iq.view(np.float32), self._taps, self._offsets, self._span, self._step, self._history, self._held
+        )
+        return out
