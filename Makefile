@@ -5,7 +5,8 @@ FOLDERS := estimation drivers calibration service analysis cli
 .PHONY: run test lint bench clean
 
 run: .venv/installed  ## the daemon on the simulator, with its bearings on screen
-	$(BIN)/pdpdoa serve --show
+	@$(BIN)/pdpdoa listen & listener=$$!; $(BIN)/pdpdoa serve & daemon=$$!; \
+	trap 'kill $$daemon 2>/dev/null; wait $$daemon' INT TERM; trap 'kill $$listener 2>/dev/null' EXIT; wait $$daemon
 
 test: .venv/installed-dev
 	$(BIN)/pytest

@@ -1,0 +1,1 @@
+"""Fitting, storing and applying channel and position corrections. Nothing here is public."""

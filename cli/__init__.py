@@ -1,0 +1,26 @@
+"""The `pdpdoa` command. Each subcommand imports what it needs when it runs, so that all start quickly."""
+
+import os
+import sys
+
+
+def main() -> None:
+    # Our matrices are small, and BLAS threads that spin while they wait would take the reader's core.
+    for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(variable, "1")
+    from ..estimation.errors import InputError
+    from ..service.logs import log_to_stderr
+    from .app import app
+
+    log_to_stderr(with_time=False)
+    try:
+        app(prog_name="pdpdoa")
+    except InputError as error:
+        _fail(str(error), 2)
+    except OSError as error:
+        _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error.strerror or error), 1)
+
+
+def _fail(message: str, code: int) -> None:
+    print(f"pdpdoa: {message}", file=sys.stderr)
+    sys.exit(code)

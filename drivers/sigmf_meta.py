@@ -74,7 +74,9 @@ class _Stream(_Keys):
 
 class _Streams(_Keys):
     #: SigMF 1.0 wrote each as a pair of name and hash.
-    streams: list[_Stream | tuple[str, str]] = Field(alias="core:streams", min_length=1, max_length=MAX_CHANNELS)
+    streams: list[_Stream | tuple[str, str]] = Field(
+        alias="core:streams", min_length=1, max_length=MAX_CHANNELS
+    )
 
 
 class _Collection(_Keys):
@@ -87,8 +89,12 @@ def read_metadata(file: StoredFile) -> Metadata:
 
 def read_collection(file: StoredFile) -> list[StoredFile]:
     """The metadata files that a collection lists."""
-    document = validated(_Collection, parse_json_object(file.read(MAX_METADATA_BYTES), file.label), file.label)
-    names = [stream.name if isinstance(stream, _Stream) else stream[0] for stream in document.collection.streams]
+    document = validated(
+        _Collection, parse_json_object(file.read(MAX_METADATA_BYTES), file.label), file.label
+    )
+    names = [
+        stream.name if isinstance(stream, _Stream) else stream[0] for stream in document.collection.streams
+    ]
     return [file.sibling(name.removesuffix(".sigmf-meta") + ".sigmf-meta") for name in names]
 
 
@@ -119,7 +125,9 @@ class SampleFormat:
     def named(cls, datatype: str, label: str, scale: float | None = None) -> "SampleFormat":
         match = re.fullmatch(r"([rc])(f16|f32|f64|[iu](?:8|16|32))(?:_([lb])e)?", datatype.strip().lower())
         if not match:
-            raise InputError(f"{label}: core:datatype: {datatype!r:.40} is not a SigMF datatype such as cf32_le")
+            raise InputError(
+                f"{label}: core:datatype: {datatype!r:.40} is not a SigMF datatype such as cf32_le"
+            )
         if match[1] == "r":
             raise InputError(
                 f"{label}: core:datatype: {datatype} holds real samples, which carry no phase; record complex "

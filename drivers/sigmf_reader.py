@@ -41,7 +41,9 @@ class _Stream:
         offset = self.overall.offset if self.captures[0].sample_start >= self.overall.offset else 0
         self.starts = [capture.sample_start - offset for capture in self.captures]
         headers = itertools.accumulate(capture.header_bytes for capture in self.captures)
-        self.start_bytes = [start * self.frame_bytes + size for start, size in zip(self.starts, headers, strict=True)]
+        self.start_bytes = [
+            start * self.frame_bytes + size for start, size in zip(self.starts, headers, strict=True)
+        ]
 
     def lengths(self) -> list[int]:
         """The whole samples of each capture that the file really holds."""
@@ -113,7 +115,9 @@ class SigmfRecording:
                         data = file.read(count * stream.frame_bytes)
                         if len(data) < count * stream.frame_bytes:
                             raise InputError(f"{stream.data.label}: has become shorter while it was read")
-                        iq[row : row + stream.overall.channels] = stream.format.decode(data).reshape(count, -1).T
+                        iq[row : row + stream.overall.channels] = (
+                            stream.format.decode(data).reshape(count, -1).T
+                        )
                         row += stream.overall.channels
                     yield timeline.stamp(iq, segment.tuning)
 
@@ -132,7 +136,9 @@ def _missing(label: str, key: str, place: str, setting: str) -> str:
     )
 
 
-def _segments(stream: _Stream, lengths: list[int], frequency_hz: float | None, rate_hz: float) -> Iterator[_Segment]:
+def _segments(
+    stream: _Stream, lengths: list[int], frequency_hz: float | None, rate_hz: float
+) -> Iterator[_Segment]:
     overall, missing_so_far = stream.overall, 0
     aligned = True if overall.kraken_format else overall.aligned
     for index, (capture, samples) in enumerate(zip(stream.captures, lengths, strict=False)):

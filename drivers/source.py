@@ -138,7 +138,9 @@ class Timeline:
         self._lost, self._gap, self._reopened, self._stamped = {}, False, False, True
         return block
 
-    def split(self, iq: Samples, tuning: Tuning, block_samples: int, clipped: bool = False) -> Iterator[Block]:
+    def split(
+        self, iq: Samples, tuning: Tuning, block_samples: int, clipped: bool = False
+    ) -> Iterator[Block]:
         """The blocks of a batch of samples."""
         for start in range(0, iq.shape[1], block_samples):
             block = self.stamp(np.ascontiguousarray(iq[:, start : start + block_samples]), tuning)

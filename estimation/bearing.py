@@ -124,7 +124,9 @@ class BearingSolver:
             residual_deg=residual_deg,
         )
 
-    def _lobes(self, correlation: Complexes, live: NDArray[np.bool_], k: Floats) -> tuple[Floats, Floats, Floats]:
+    def _lobes(
+        self, correlation: Complexes, live: NDArray[np.bool_], k: Floats
+    ) -> tuple[Floats, Floats, Floats]:
         """Each lobe's u, its power aᴴCa / N, and that power's slope, which is not 0 at the field's edge."""
         correlation = correlation / k.size
         grid = self._grid if live.all() else self._grid[live]
@@ -170,9 +172,7 @@ def _budget(wave: Wavefront, steering: Complexes, k: Floats, power: float, known
     noise_freedom = 2 * (looks - 1) * (n - 1)
     unexplained = max(1 - abs(np.vdot(steering, wave.vector)) ** 2 / n, 0.0)
     if n > 2 and noise_freedom > 0:
-        noise = wave.noise
-        signal = max(wave.eigenvalues[-1] - noise, NOISE_FLOOR)
-        by_noise = wave.phase_variance(signal, noise)
+        signal, noise, by_noise = wave.signal, wave.noise, wave.own_phase_variance
         # At low SNR the amplitudes scatter as the phases do; scaling the channels hides that at high.
         freedom = n - 2 + (n - 1) * noise**2
         seen = unexplained * n / freedom

@@ -39,7 +39,10 @@ def _filter(
                 re0 = im0 = re1 = im1 = splat(0.0)
                 for k in range(0, taps.shape[2], LANES):
                     for_real, for_imag = load(taps, (n, 0, k)), load(taps, (n, 1, k))
-                    x0, x1 = load(row, offsets[n] + first * step + k), load(row, offsets[n] + second * step + k)
+                    x0, x1 = (
+                        load(row, offsets[n] + first * step + k),
+                        load(row, offsets[n] + second * step + k),
+                    )
                     re0 += x0 * for_real
                     im0 += x0 * for_imag
                     re1 += x1 * for_real

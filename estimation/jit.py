@@ -36,8 +36,12 @@ def writes(dtype: str, dimensions: int = 1, layout: str = "C") -> Any:
 
 def inline(function: Function) -> Function:
     """A helper that is compiled into the kernels that call it. It may not allocate."""
-    return cast(Function, numba.njit(forceinline=True, _nrt=False, no_cpython_wrapper=True,
-                                     no_cfunc_wrapper=True, **_OPTIONS)(function))
+    return cast(
+        Function,
+        numba.njit(forceinline=True, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(
+            function
+        ),
+    )
 
 
 def kernel(*arguments: Any, reorder_sums: bool = False) -> Callable[[Function], Function]:

@@ -217,7 +217,11 @@ def estimate(
     count, height = iq.shape[1], 2 * rows.size
     x, projected, peaks = new_tile(height), new_tile(rows.size), new_tile(len(grid) + 2)
     # Snapshots that need the search wait here until they fill a tile.
-    waiting, owners, filled = new_tile(2 * height).reshape(2, height, LANES), np.empty((2, LANES), np.int64), 0
+    waiting, owners, filled = (
+        new_tile(2 * height).reshape(2, height, LANES),
+        np.empty((2, LANES), np.int64),
+        0,
+    )
     results = new_tile(2)
     whole = count - count % LANES
     tail = np.zeros((iq.shape[0], LANES), np.complex64)

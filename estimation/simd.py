@@ -106,9 +106,7 @@ splat = _operation(_lanes, 1, lambda b, x: x)
 select = _operation(_lanes, 3, lambda b, mask, x, y: b.select(mask, x, y))
 invert = _operation(_mask, 1, lambda b, mask: b.not_(mask))
 #: A mask as an integer, lane 0 in the lowest bit: true if any lane is set.
-bits = _operation(
-    types.int64, 1, lambda b, mask: b.zext(b.bitcast(mask, ir.IntType(LANES)), ir.IntType(64))
-)
+bits = _operation(types.int64, 1, lambda b, mask: b.zext(b.bitcast(mask, ir.IntType(LANES)), ir.IntType(64)))
 #: Both give their second argument if either is NaN.
 maximum = _operation(_lanes, 2, lambda b, x, y: b.select(b.fcmp_ordered(">", x, y), x, y))
 minimum = _operation(_lanes, 2, lambda b, x, y: b.select(b.fcmp_ordered("<", x, y), x, y))
@@ -160,7 +158,9 @@ def _pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     index = [context.cast(builder, value, given, types.intp) for value, given in pairs]
     index += [context.get_constant(types.intp, 0)] * (kind.ndim - len(index))
     array = context.make_array(kind)(context, builder, values[0])
-    return builder.bitcast(cgutils.get_item_pointer(context, builder, kind, array, index), _FLOATS.as_pointer())
+    return builder.bitcast(
+        cgutils.get_item_pointer(context, builder, kind, array, index), _FLOATS.as_pointer()
+    )
 
 
 def _load(context: Any, array: Any, index: Any) -> Any:

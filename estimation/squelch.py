@@ -78,7 +78,9 @@ def _threshold(channels: int, looks: float, false_alarm: float) -> float:
         cumulant = -sum(count * math.log1p(-tilt / rate) for count, rate in terms)
         w = math.copysign(math.sqrt(max(2 * (tilt * level - cumulant), 1e-12)), tilt)
         v = tilt * math.sqrt(sum(count / (rate - tilt) ** 2 for count, rate in terms)) or w
-        tail = 0.5 * math.erfc(w / math.sqrt(2)) + math.exp(-w * w / 2) / math.sqrt(2 * math.pi) * (1 / v - 1 / w)
+        tail = 0.5 * math.erfc(w / math.sqrt(2)) + math.exp(-w * w / 2) / math.sqrt(2 * math.pi) * (
+            1 / v - 1 / w
+        )
         low, high = (tilt, high) if tail > false_alarm else (low, tilt)
     return level
 

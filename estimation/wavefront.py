@@ -82,6 +82,15 @@ class Wavefront:
         return self.channels * (signal + noise) * noise / (2 * self.looks * signal**2)
 
     @property
+    def signal(self) -> float:
+        """The wavefront's power in all channels together."""
+        return max(float(self.eigenvalues[-1]) - self.noise, NOISE_FLOOR)
+
+    @property
+    def own_phase_variance(self) -> float:
+        return self.phase_variance(self.signal, self.noise)
+
+    @property
     def second_share(self) -> float:
         """A second wavefront's power over the first's, or 0 if noise would explain it."""
         if self.channels < 3 or self.looks < 2 * self.channels:

@@ -1,0 +1,1 @@
+"""The daemon and its client. Only `pdpdoa.service.client` is public."""

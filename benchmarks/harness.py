@@ -1,0 +1,80 @@
+"""What the benchmarks share. Import it first: it holds NumPy to one thread."""
+
+import contextlib
+import os
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+import urllib.request
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+for _variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):
+    os.environ[_variable] = "1"
+
+PDPDOA = [sys.executable, "-m", "pdpdoa.cli"]
+
+
+def best_times_s(jobs: Sequence[Callable[[], object]], rounds: int = 7) -> list[float]:
+    """Each job's best time. They take turns, so that a slow spell of the machine hits all alike."""
+    best = [float("inf")] * len(jobs)
+    for _ in range(rounds):
+        for index, job in enumerate(jobs):
+            began = time.perf_counter()
+            job()
+            best[index] = min(best[index], time.perf_counter() - began)
+    return best
+
+
+def free_port() -> int:
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return int(probe.getsockname()[1])
+
+
+@dataclass(frozen=True)
+class Served:
+    endpoint: str
+    url: str
+
+    def metrics(self) -> dict[str, float]:
+        with urllib.request.urlopen(f"{self.url}/metrics", timeout=10) as reply:
+            lines = [line.rpartition(" ") for line in reply.read().decode().splitlines() if line[0] != "#"]
+        return {name: float(value) for name, _, value in lines}
+
+
+def dropped(metrics: dict[str, float]) -> int:
+    return int(
+        sum(value for name, value in metrics.items() if name.startswith("pdpdoa_dropped_samples_total"))
+    )
+
+
+@contextlib.contextmanager
+def serving(config: str) -> Iterator[Served]:
+    """A daemon on free loopback ports, once it is ready."""
+    endpoint, listen = f"tcp://127.0.0.1:{free_port()}", f"127.0.0.1:{free_port()}"
+    with tempfile.TemporaryDirectory() as folder:
+        path, log = Path(folder, "pdpdoa.toml"), Path(folder, "log")
+        path.write_text(f'{config}\n[publish]\nendpoint = "{endpoint}"\n[http]\nlisten = "{listen}"\n')
+        with log.open("w") as errors:
+            process = subprocess.Popen([*PDPDOA, "serve", "--config", path], stderr=errors)
+        try:
+            while not _answers(f"http://{listen}/readyz"):
+                if process.poll() is not None:
+                    raise SystemExit(log.read_text())
+                time.sleep(0.1)
+            yield Served(endpoint, f"http://{listen}")
+        finally:
+            process.terminate()
+            process.wait()
+
+
+def _answers(url: str) -> bool:
+    try:
+        urllib.request.urlopen(url, timeout=10).close()
+    except OSError:
+        return False
+    return True

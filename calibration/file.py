@@ -1,0 +1,113 @@
+"""The calibration file: what was measured, how well, and what it is valid for."""
+
+import json
+import math
+from pathlib import Path
+from typing import Annotated, Self
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+from ..drivers.settings import Decibels, Frequency, SampleRate
+from ..drivers.source import Tuning
+from ..estimation.files import check_format, parse_json_object, read_bytes, write_atomically
+from ..estimation.geometry import Complexes, check_positions
+from ..estimation.validation import validated
+
+FORMAT_VERSION = 1
+MAX_FILE_BYTES = 1 << 20
+MAX_DELAY_SAMPLES = 1000
+
+Small = Annotated[float, Field(ge=-1e3, le=1e3)]
+Variance = Annotated[float, Field(ge=0, le=1e3)]
+
+
+class _Record(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class ValidFor(_Record):
+    positions_m: tuple[float, ...]
+    channels: tuple[int, ...]
+    frequency_hz: Frequency
+    sample_rate_hz: SampleRate
+    gain_db: tuple[float, ...] | None
+
+
+class ReferenceRecord(_Record):
+    source: str
+    #: None for an injected signal.
+    angle_deg: float | None
+    snr_db: float
+    residual_deg: float
+
+
+class Calibration(_Record):
+    """Each element's error, in the order of `positions_m`, which the daemon undoes."""
+
+    created: str
+    valid_for: ValidFor
+    gain_db: tuple[Decibels, ...]
+    #: At the tuner's frequency.
+    phase_deg: tuple[Small, ...]
+    #: How late each channel is; None if no reference was wide enough to tell.
+    delay_samples: tuple[Annotated[float, Field(ge=-MAX_DELAY_SAMPLES, le=MAX_DELAY_SAMPLES)], ...] | None
+    positions_m: tuple[float, ...]
+    #: Of each element's phase, as c0 + c1·u + c2·u² with u = sin θ.
+    phase_variance_rad2: tuple[Variance, Small, Variance]
+    delay_variance_samples2: Variance
+    u_variance: Variance
+    residual_deg: float
+    references: tuple[ReferenceRecord, ...]
+
+    @model_validator(mode="after")
+    def _one_value_for_each_element(self) -> Self:
+        count = len(check_positions(self.valid_for.positions_m))
+        check_positions(self.positions_m)
+        for key in ("gain_db", "phase_deg", "delay_samples", "positions_m"):
+            values = getattr(self, key)
+            if values is not None and len(values) != count:
+                raise ValueError(f"{key}: has {len(values)} values for {count} elements")
+        return self
+
+    @property
+    def gains(self) -> Complexes:
+        return np.asarray(10 ** (np.array(self.gain_db) / 20) * np.exp(1j * np.radians(self.phase_deg)))
+
+    def other_array(self, positions_m: list[float], channels: list[int]) -> str | None:
+        """How the array that this was made for differs from the given one, if it does."""
+        for key, own, given in (
+            ("positions_m", self.valid_for.positions_m, positions_m),
+            ("channels", self.valid_for.channels, channels),
+        ):
+            if len(own) != len(given) or not np.allclose(own, given, rtol=0, atol=1e-7):
+                return f"was made for another array: its {key} is {list(own)}, not {given}"
+        return None
+
+    def other_tuning(self, tuning: Tuning) -> str | None:
+        """How the receiver's settings differ from those that this was made at, if they do."""
+        made = self.valid_for
+        # The Kraken suite's stream rounds the frequency to single precision.
+        if not math.isclose(made.frequency_hz, tuning.frequency_hz, rel_tol=1e-6):
+            return (
+                f"it was made at {made.frequency_hz / 1e6:.4f} MHz, not {tuning.frequency_hz / 1e6:.4f} MHz"
+            )
+        if not math.isclose(made.sample_rate_hz, tuning.sample_rate_hz, rel_tol=1e-6):
+            return (
+                f"it was made at {made.sample_rate_hz / 1e6:g} MS/s, not {tuning.sample_rate_hz / 1e6:g} MS/s"
+            )
+        gains = zip(made.gain_db or (), tuning.gain_db or (), strict=False)
+        for then_db, now_db in gains:
+            if abs(then_db - now_db) > 0.05:
+                return f"it was made at a gain of {then_db:g} dB, not {now_db:g} dB"
+        return None
+
+    def save(self, path: Path) -> None:
+        content = {"format": "pdpdoa-calibration", "version": FORMAT_VERSION} | self.model_dump()
+        write_atomically(path, (json.dumps(content, indent=2) + "\n").encode())
+
+    @classmethod
+    def load(cls, path: Path) -> "Calibration":
+        content = parse_json_object(read_bytes(path, MAX_FILE_BYTES), path)
+        check_format(content, path, "calibration", FORMAT_VERSION)
+        return validated(cls, {k: v for k, v in content.items() if k not in ("format", "version")}, path)

@@ -1,0 +1,65 @@
+"""Follows the channels' phases from a pilot: a transmitter at a known angle, in a band of its own."""
+
+import math
+
+import numpy as np
+
+from ..estimation.bearing import POOR_SECOND_SHARE
+from ..estimation.geometry import Complexes, Samples
+from ..estimation.squelch import DEFAULT_FALSE_ALARM, holds_signal
+from ..estimation.wavefront import Wavefront
+from ..estimation.window import Window
+
+#: A window that gives the phases less well than this is no use as a reference.
+WORST_VARIANCE = math.radians(10) ** 2
+
+
+class PilotTracker:
+    """Feed it the pilot's band before any phase correction."""
+
+    def __init__(
+        self, steering: Complexes, window_samples: int, noise_memory: float, least_weight: float
+    ) -> None:
+        """`least_weight` is a window's share of the average, once that has settled."""
+        self._steering = steering
+        self._window_samples = window_samples
+        self._noise_memory = noise_memory
+        self._least_weight = min(least_weight, 1.0)
+        self._window = Window(steering.size)
+        self._averaged = 0
+        #: Each channel's phase error, as a unit phasor, and its variance.
+        self.phasors: Complexes = np.ones(steering.size, complex)
+        self.variance = 0.0
+
+    def drop_window(self) -> None:
+        self._window = Window(self._steering.size)
+
+    def push(self, iq: Samples) -> bool:
+        """True if the phases were measured anew."""
+        start, heard = 0, False
+        while start < iq.shape[1]:
+            stop = min(iq.shape[1], start + self._window_samples - self._window.samples)
+            self._window.add(iq, start, stop)
+            if self._window.samples == self._window_samples:
+                heard |= self._measure()
+                self.drop_window()
+            start = stop
+        return heard
+
+    def _measure(self) -> bool:
+        wave = Wavefront.of(self._window, self._noise_memory)
+        if not (wave and wave.live.all() and holds_signal(self._window, wave.looks, DEFAULT_FALSE_ALARM)):
+            return False
+        variance = wave.own_phase_variance
+        if variance > WORST_VARIANCE or wave.second_share > POOR_SECOND_SHARE:
+            return False
+        change = wave.vector * (self._steering * self.phasors).conj()
+        change_rad = np.angle(change * change.sum().conj())
+        # A change that noise cannot explain is followed at once.
+        if np.abs(change_rad).max() > 5 * math.sqrt(variance + self.variance):
+            self._averaged = 0
+        self._averaged += 1
+        weight = max(1 / self._averaged, self._least_weight)
+        self.phasors = self.phasors * np.exp(1j * weight * change_rad)
+        self.variance = (1 - weight) ** 2 * self.variance + weight**2 * variance
+        return True

@@ -1,0 +1,68 @@
+"""Options and terminal helpers that several commands share."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from ..estimation.errors import InputError
+
+if TYPE_CHECKING:
+    from ..service.config import Config
+
+ConfigFile = Annotated[Path, typer.Option("--config", "-c", help="The TOML configuration.")]
+OptionalConfigFile = Annotated[
+    Path | None, typer.Option("--config", "-c", help="The TOML configuration. Default: a simulated array.")
+]
+FrequencyOption = Annotated[
+    float | None, typer.Option(help="Default: the highest that the configuration uses.")
+]
+Force = Annotated[bool, typer.Option("--force", help="Replace files that exist.")]
+
+
+def load(path: Path | None) -> "Config":
+    from ..service.config_file import load_config
+
+    return load_config(path)
+
+
+@contextlib.contextmanager
+def blaming(path: Path | None) -> Iterator[None]:
+    """Name the configuration file in the errors of what follows from it."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}" if path else str(error)) from None
+
+
+def highest_frequency_hz(config: "Config", given_hz: float | None) -> float:
+    """The frequency at which the array is hardest to use."""
+    if given_hz is not None:
+        return given_hz
+    if config.band:
+        return max(band.frequency_hz for band in config.band)
+    if config.source.kind == "sigmf" and config.source.path:
+        from ..drivers.recording import open_recording
+
+        source = config.source
+        recording = open_recording(Path(config.source.path), 1, source.frequency_hz, source.sample_rate_hz)
+        for block in recording.blocks(16):
+            return block.tuning.frequency_hz
+    if config.source.frequency_hz is None or "source" not in config.model_fields_set:
+        raise InputError("source.frequency_hz: is not set; set it, or pass --frequency-hz")
+    return config.source.frequency_hz
+
+
+@contextlib.contextmanager
+def progress(label: str, total: float, shown: bool = True) -> Iterator[Callable[[float], None]]:
+    """A bar on standard error, if that is a terminal. Yields the function that advances it."""
+    from rich.console import Console
+    from rich.progress import Progress
+
+    console = Console(stderr=True)
+    hidden = not (shown and console.is_terminal)
+    with Progress(console=console, transient=True, redirect_stdout=False, disable=hidden) as bar:
+        task = bar.add_task(label, total=total)
+        yield lambda amount: bar.advance(task, amount)

@@ -1,0 +1,56 @@
+"""`pdpdoa estimate`."""
+
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from .common import ConfigFile, load, progress
+from .rows import RowFormat, RowWriter
+
+COLUMNS = ("angle_deg", "coherence", "power_dbfs")
+
+
+def estimate(
+    recording: Annotated[Path, typer.Argument(help="SigMF in any form, or Heimdall .iqf frames.")],
+    config: ConfigFile,
+    whole: Annotated[
+        bool, typer.Option("--whole", help="One window over everything; always answers.")
+    ] = False,
+    snapshots: Annotated[bool, typer.Option("--snapshots", help="A row for each snapshot instead.")] = False,
+    row_format: Annotated[
+        RowFormat, typer.Option("--format", help="json is JSON Lines too.")
+    ] = RowFormat.jsonl,
+) -> None:
+    """Print the bearings in a recording."""
+    settings = load(config)
+    from ..service.offline import open_for, run_recording
+
+    opened = open_for(settings, recording)
+    printer = _Printer(settings.station, RowWriter(row_format), snapshots)
+    with progress("estimating", opened.samples, shown=not sys.stdout.isatty()) as advance:
+        run_recording(settings, opened, printer, whole, snapshots, advance)
+    if not printer.writer.rows:
+        print(f"{recording}: no signal opened the squelch; --whole answers regardless", file=sys.stderr)
+
+
+class _Printer:
+    def __init__(self, station: str, writer: RowWriter, snapshots: bool) -> None:
+        from ..service.publisher import Envelope
+
+        self._envelope = Envelope(station)
+        self._snapshots = snapshots
+        self.writer = writer
+
+    def bearing(self, body: dict[str, Any], handed_at_s: float) -> None:
+        if not self._snapshots:
+            self.writer.write(self._envelope.wrap(body["band"], body))
+
+    def snapshots(self, body: dict[str, Any], handed_at_s: float) -> None:
+        step_ns = 1e9 / body["sample_rate_hz"]
+        columns = (body[key].astype(float).round(5).tolist() for key in COLUMNS)
+        for index, values in enumerate(zip(*columns, strict=True)):
+            row = {"band": body["band"], "time_ns": body["time_ns"] + round(index * step_ns)}
+            flags = [flag for flag in body["flags"] if flag != "gap" or index == 0]
+            self.writer.write(row | dict(zip(COLUMNS, values, strict=True)) | {"flags": flags})

@@ -1,0 +1,50 @@
+"""`pdpdoa listen`."""
+
+import itertools
+import signal
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from .rows import RowFormat, RowWriter
+
+SecretKey = Annotated[Path | None, typer.Option("--secret-key", help="For CURVE: our own .key_secret file.")]
+ServerKeys = Annotated[
+    list[Path] | None,
+    typer.Option("--server-key", help="For CURVE: the .key file of all endpoints, or of each."),
+]
+
+
+def listen(
+    endpoints: Annotated[list[str] | None, typer.Argument(help="Default: tcp://127.0.0.1:5556.")] = None,
+    topic: Annotated[
+        list[str] | None, typer.Option(help="Print these topics as JSON Lines. Default in a pipe: bearing/.")
+    ] = None,
+    count: Annotated[int | None, typer.Option(min=1, help="Stop after this many messages.")] = None,
+    secret_key: SecretKey = None,
+    server_key: ServerKeys = None,
+) -> None:
+    """Show the stream: a live table on a terminal, JSON Lines in a pipe."""
+    from ..service.client import subscribe
+    from ..service.endpoints import DEFAULT_ENDPOINT
+
+    endpoints = endpoints or [DEFAULT_ENDPOINT]
+    live = sys.stdout.isatty() and not topic
+    topics = topic or ["bearing/"] + ["status/"] * live
+    stream = subscribe(endpoints, topics, secret_key_file=secret_key, server_key_file=server_key)
+    messages = itertools.islice(stream, count)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that the terminal is put back.
+    try:
+        if live:
+            from .live_table import show
+
+            show(messages, endpoints)
+            return
+        writer = RowWriter(RowFormat.jsonl)
+        for message in messages:
+            writer.write(vars(message))
+            sys.stdout.flush()
+    except KeyboardInterrupt:
+        return  # The usual way to stop listening.

@@ -1,0 +1,48 @@
+"""Writes results to standard output as JSON Lines or CSV."""
+
+import csv
+import enum
+import json
+import math
+import sys
+from typing import Any
+
+import numpy as np
+
+
+class RowFormat(enum.StrEnum):
+    jsonl = "jsonl"
+    json = "json"
+    csv = "csv"
+
+
+def _plain(value: Any) -> Any:
+    """JSON has no NaN or infinity."""
+    if isinstance(value, np.ndarray):
+        return [_plain(item) for item in value.astype(float).round(5).tolist()]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, list):
+        return " ".join(value)
+    # A spreadsheet would run text that starts like this as a formula.
+    return (
+        f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
+    )
+
+
+class RowWriter:
+    def __init__(self, row_format: RowFormat) -> None:
+        self._csv = csv.writer(sys.stdout, lineterminator="\n") if row_format is RowFormat.csv else None
+        self.rows = 0
+
+    def write(self, row: dict[str, Any]) -> None:
+        row = {key: _plain(value) for key, value in row.items()}
+        if self._csv is None:
+            print(json.dumps(row))
+        else:
+            if not self.rows:
+                self._csv.writerow(row)
+            self._csv.writerow(map(_cell, row.values()))
+        self.rows += 1

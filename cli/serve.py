@@ -1,0 +1,61 @@
+"""`pdpdoa serve` and `pdpdoa check`."""
+
+import logging
+import os
+import signal
+import sys
+from typing import TYPE_CHECKING
+
+from .common import OptionalConfigFile, blaming, load
+
+if TYPE_CHECKING:
+    from ..service.daemon import Daemon
+
+log = logging.getLogger(__name__)
+
+
+def serve(config: OptionalConfigFile = None) -> None:
+    """Run the daemon."""
+    daemon: Daemon | None = None
+
+    def on_signal(number: int, frame: object) -> None:
+        if daemon is None or not daemon.source_is_open:
+            os._exit(0)  # Still compiling: there is nothing to close, and no reason to wait.
+        daemon.stop()
+
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, on_signal)
+
+    from ..service.daemon import Daemon
+    from ..service.logs import log_to_stderr
+
+    log_to_stderr(with_time=True)
+    daemon = Daemon(load(config))
+    with blaming(config):
+        daemon.run()
+    if daemon.source_is_open:
+        log.warning("leaving without closing the source, whose driver is stuck")
+        os._exit(0)  # The library's own clean-up would wait for that call too.
+
+
+def check(config: OptionalConfigFile = None) -> None:
+    """Check a configuration and the files that it names, without starting anything."""
+    from ..calibration.keeper import Keeper
+    from ..drivers.source import Tuning
+    from ..service.preflight import exposure_warnings, preflight
+
+    settings = load(config)
+    with blaming(config):
+        preflight(settings)
+        warnings = exposure_warnings(settings)
+        if tuning := settings.fixed_tuning:
+            warnings.append(settings.array.at(tuning[0]).ambiguity_warning() or "")
+            Keeper(settings.calibration, settings.array.positions_m, settings.array.rows).follow(
+                Tuning(*tuning), False
+            )
+    for warning in filter(None, warnings):
+        print(f"WARNING {warning}", file=sys.stderr)
+    print(
+        f"{config or 'the default configuration'}: ok: {len(settings.array.positions_m)} elements, "
+        f"source {settings.source.kind}, bands {', '.join(settings.band_names)}"
+    )

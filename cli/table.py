@@ -1,0 +1,50 @@
+"""`pdpdoa table build` and `pdpdoa table show`."""
+
+import logging
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ..estimation import Table
+from ..estimation.table import FORMAT_VERSION
+from ..estimation.wpdp import all_pairs, count_lines, neighbour_pairs
+from .common import ConfigFile, FrequencyOption, blaming, highest_frequency_hz, load
+
+log = logging.getLogger(__name__)
+
+
+def build(
+    config: ConfigFile,
+    output: Annotated[Path, typer.Option("--output", "-o", help="The table file to write.")],
+    frequency_hz: FrequencyOption = None,
+) -> None:
+    """Precompute the table for a configuration's array."""
+    settings = load(config)
+    with blaming(config):
+        table = Table.build(settings.array.at(highest_frequency_hz(settings, frequency_hz)))
+    table.save(output)
+    _describe(table)
+
+
+def show(file: Path) -> None:
+    """Describe a table file."""
+    _describe(Table.load(file))
+
+
+def _describe(table: Table) -> None:
+    geometry = table.geometry
+    for name, value in {
+        "format version": FORMAT_VERSION,
+        "elements": geometry.elements,
+        "positions_m": list(geometry.positions_m),
+        "fov_deg": list(geometry.fov_deg),
+        "frequency": f"{geometry.frequency_hz / 1e6:.9g} MHz and below",
+        "aperture": f"{geometry.aperture / 2:.2f} wavelengths",
+        "lines K, all pairs": f"{count_lines(geometry, all_pairs(geometry))} (as the paper counts)",
+        "lines K, neighbours": f"{count_lines(geometry, neighbour_pairs(geometry))} (those that pdp uses)",
+        "highest sidelobe": f"{geometry.highest_sidelobe:.3f}",
+    }.items():
+        print(f"{name + ':':21}{value}")
+    if warning := geometry.ambiguity_warning():
+        log.warning("%s", warning)

@@ -1,0 +1,148 @@
+"""The daemon's main loop: blocks from the queue, through the pipeline, out to the subscribers."""
+
+import contextlib
+import gc
+import logging
+import sys
+import threading
+import time
+from typing import TYPE_CHECKING, Any
+
+from ..drivers.source import Block
+from . import systemd
+from .acquisition import Acquisition
+from .block_queue import BlockQueue
+from .config import Config
+from .http_server import HttpServer, Views
+from .live_feed import LiveFeed
+from .metrics import Metrics
+from .monitor import Monitor
+from .preflight import exposure_warnings, preflight
+from .publisher import Publisher
+
+if TYPE_CHECKING:
+    from .pipeline import Pipeline
+
+log = logging.getLogger(__name__)
+
+STATUS_S = 1.0
+#: How often the state is looked at between the changes that announce themselves.
+TICK_S = 0.05
+#: A driver gets this long to close before the process leaves without it.
+CLOSE_S = 1.5
+#: Python's default of 5 ms would let one busy thread hold up the reader for several blocks.
+SWITCH_INTERVAL_S = 0.0005
+
+
+class Daemon:
+    def __init__(self, config: Config) -> None:
+        self._config = config
+        self._queue = BlockQueue()
+        self._monitor = monitor = Monitor(config, self._queue)
+        self._metrics = Metrics(monitor.status, lambda: monitor.latest_bearings)
+        self._feed = LiveFeed(config.band_names, monitor.page_frame)
+        self._stop = threading.Event()
+        self._publish_s = self._busy_s = 0.0
+        self._state: dict[str, Any] = {}
+        self._ticked_s = self._status_s = self._petted_s = time.monotonic()
+        self._watchdog_s = systemd.watchdog_interval_s()
+        #: True from when the source may be open until it is known to be closed.
+        self.source_is_open = False
+
+    def stop(self) -> None:
+        self._stop.set()
+
+    def run(self) -> None:
+        """Serve until `stop`."""
+        config, monitor = self._config, self._monitor
+        with contextlib.ExitStack() as stack:
+            # The ports come first: a clash shows at once, and probes get answers while kernels compile.
+            self._publisher = stack.enter_context(contextlib.closing(Publisher(config)))
+            views = Views(self._metrics.render, monitor.unhealthy, monitor.unready, self._feed)
+            server = stack.enter_context(contextlib.closing(HttpServer(config.http.listen, views)))
+            source = preflight(config)
+            log.info("publishing on %s; live page and metrics at %s", self._publisher.endpoint, server.url)
+            for warning in exposure_warnings(config):
+                log.warning("%s", warning)
+            from ..estimation import pdp  # noqa: F401  (Importing kernels compiles them.)
+            from .pipeline import Pipeline
+
+            monitor.pipeline = pipeline = Pipeline(config, self)
+            monitor.acquisition = acquisition = Acquisition(source, self._queue)
+            sys.setswitchinterval(SWITCH_INTERVAL_S)
+            gc.collect()
+            gc.freeze()  # Numba leaves so many objects that a full collection would take several blocks.
+            self.source_is_open = True
+            acquisition.start()
+            try:
+                systemd.notify("READY=1")
+                self._loop(pipeline, acquisition)
+            finally:
+                systemd.notify("STOPPING=1")
+                self.source_is_open = not acquisition.stop(CLOSE_S)
+
+    def _loop(self, pipeline: "Pipeline", acquisition: Acquisition) -> None:
+        while not self._stop.is_set():
+            if acquisition.fatal:
+                raise acquisition.fatal
+            source = acquisition.state
+            if block := self._queue.get(TICK_S):
+                self._process(pipeline, block)
+            elif source.state != "up":
+                pipeline.flush()
+            now_s = self._monitor.loop_ran_s = time.monotonic()
+            if now_s - self._ticked_s >= TICK_S or source.state != self._state.get("source", {}).get("state"):
+                self._tick(pipeline, now_s)
+        pipeline.flush()
+        stopped = {"state": "down", "reason": "the daemon was stopped"}
+        status = self._monitor.status()
+        self._publisher.send("status/", status | {"source": status["source"] | stopped})
+
+    def _process(self, pipeline: "Pipeline", block: Block) -> None:
+        began_s, self._publish_s = time.monotonic(), 0.0
+        pipeline.process(block)
+        took_s = time.monotonic() - began_s
+        self._busy_s += took_s
+        self._monitor.samples += block.samples
+        for flag in pipeline.latest.flags if pipeline.latest else ():
+            self._monitor.fault_seen_s[flag] = began_s
+        stage = self._metrics.stage
+        stage["queue"].observe(began_s - block.handed_at_s)
+        stage["estimate"].observe(took_s - self._publish_s)
+        stage["publish"].observe(self._publish_s)
+
+    def _tick(self, pipeline: "Pipeline", now_s: float) -> None:
+        monitor, self._ticked_s = self._monitor, now_s
+        due = now_s - self._status_s >= STATUS_S
+        if due:
+            monitor.load, self._busy_s = min(self._busy_s / (now_s - self._status_s), 1.0), 0.0
+            self._status_s = now_s
+            pipeline.reload_calibration()
+            if monitor.source.state == "up" and pipeline.has_dead_channel(monitor.channel_power()):
+                monitor.fault_seen_s["dead_channel"] = now_s
+        state = monitor.state()
+        if state["source"] != self._state.get("source"):
+            systemd.notify("STATUS=source {state}: {reason}".format(**state["source"]).replace("\n", " "))
+        if due or state != self._state:
+            self._state = state
+            self._publisher.send("status/", monitor.status())
+        if self._watchdog_s and now_s - self._petted_s >= self._watchdog_s and not monitor.unhealthy():
+            self._petted_s = now_s
+            systemd.notify("WATCHDOG=1")
+
+    def snapshots(self, body: dict[str, Any], handed_at_s: float) -> None:
+        self._send("snapshots", body, handed_at_s)
+        self._monitor.snapshots[body["band"]] += body["samples"]
+
+    def bearing(self, body: dict[str, Any], handed_at_s: float) -> None:
+        self._send("bearing", body, handed_at_s)
+        self._monitor.bearings[body["band"]] += 1
+        self._monitor.latest_bearings[body["band"]] = body
+        self._feed.note(body)
+
+    def _send(self, kind: str, body: dict[str, Any], handed_at_s: float) -> None:
+        began_s = time.monotonic()
+        body["latency_s"] = began_s - handed_at_s
+        self._publisher.send(f"{kind}/{body['band']}/", body)
+        self._metrics.latency[kind].observe(body["latency_s"])
+        self._publish_s += time.monotonic() - began_s

@@ -1,0 +1,47 @@
+"""Holds a band's blocks back while its squelch is undecided."""
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from ..estimation.geometry import Samples
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """One block's worth of a band."""
+
+    iq: Samples
+    #: Its first sample, counted from the last gap.
+    start: int
+    flags: frozenset[str]
+    handed_at_s: float
+
+    @property
+    def stop(self) -> int:
+        return self.start + self.iq.shape[1]
+
+
+class Gate:
+    """Open, it passes pieces at once. Closed, it keeps the latest, in case they turn out to hold a signal."""
+
+    def __init__(self, deliver: Callable[[Piece], None], most_samples: int) -> None:
+        self._deliver = deliver
+        self._most_samples = most_samples
+        self._held: deque[Piece] = deque()
+        self.is_open = False
+
+    def push(self, piece: Piece) -> None:
+        if self.is_open:
+            self._deliver(piece)
+        else:
+            self.forget_before(piece.start - self._most_samples)
+            self._held.append(piece)
+
+    def forget_before(self, sample: float) -> None:
+        while self._held and self._held[0].stop <= sample:
+            self._held.popleft()
+
+    def release_before(self, sample: float) -> None:
+        while self._held and self._held[0].start < sample:
+            self._deliver(self._held.popleft())

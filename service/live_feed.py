@@ -1,0 +1,81 @@
+"""What the live page shows, as server-sent events. One frame is built for all viewers, and none for no one."""
+
+import contextlib
+import json
+import math
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from ..estimation.geometry import Samples
+
+MAX_VIEWERS = 64
+FRAME_S = 0.2
+HISTORY_S = 120
+SPECTRUM_BINS = 512
+
+
+def _event(content: dict[str, Any]) -> bytes:
+    return b"data: " + json.dumps(content, allow_nan=False, separators=(",", ":")).encode() + b"\n\n"
+
+
+def rounded(values: Any, digits: int) -> list[float | None]:
+    return [round(value, digits) if math.isfinite(value) else None for value in np.asarray(values).tolist()]
+
+
+def spectrum_dbfs(iq: Samples) -> list[float | None]:
+    """The mean over channels, scaled so that a tone reads its own power."""
+    bins = min(SPECTRUM_BINS, iq.shape[1])
+    segments = iq[:8, : min(iq.shape[1] // bins, 8) * bins].reshape(min(len(iq), 8), -1, bins)
+    taper = np.blackman(bins + 2)[1:-1]
+    power = np.mean(np.abs(np.fft.fft(segments * (taper / taper.sum()))) ** 2, axis=(0, 1))
+    return rounded(10 * np.log10(np.fft.fftshift(power) + 1e-20), 1)
+
+
+class LiveFeed:
+    def __init__(self, band_names: list[str], frame: Callable[[], dict[str, Any]]) -> None:
+        self._frame = frame
+        self._history: dict[str, deque[list[Any]]] = {
+            name: deque(maxlen=round(HISTORY_S / FRAME_S)) for name in band_names
+        }
+        self._seats = threading.BoundedSemaphore(MAX_VIEWERS)
+        self._building = threading.Lock()
+        self._cache: dict[bool, tuple[float, bytes]] = {False: (-math.inf, b""), True: (-math.inf, b"")}
+
+    def note(self, bearing: dict[str, Any]) -> None:
+        """Called by the pipeline, which this never makes wait."""
+        history, time_s = self._history[bearing["band"]], bearing["time_ns"] / 1e9
+        if not history or time_s - history[-1][0] >= 0.99 * FRAME_S:
+            history.append([round(time_s, 3), round(bearing["angle_deg"], 2)])
+
+    @contextlib.contextmanager
+    def viewer(self) -> Iterator[Iterator[bytes] | None]:
+        """A viewer's events, or None if there is no seat."""
+        if not self._seats.acquire(blocking=False):
+            yield None
+            return
+        try:
+            yield self._events()
+        finally:
+            self._seats.release()
+
+    def _events(self) -> Iterator[bytes]:
+        yield self._current(history=True)
+        while True:
+            yield self._current(history=False)
+            time.sleep(FRAME_S)
+
+    def _current(self, history: bool) -> bytes:
+        with self._building:
+            built_s, event = self._cache[history]
+            if time.monotonic() - built_s >= (1.0 if history else FRAME_S * 0.9):
+                if history:
+                    event = _event({"history": [list(points.copy()) for points in self._history.values()]})
+                else:
+                    event = _event(self._frame())
+                self._cache[history] = time.monotonic(), event
+            return event

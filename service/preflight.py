@@ -1,0 +1,41 @@
+"""Everything that can be checked about a configuration without touching a radio or a port."""
+
+from ..calibration.keeper import Keeper
+from ..drivers.factory import make_source
+from ..drivers.settings import split_address
+from ..drivers.source import Source
+from ..estimation import Estimator
+from .config import Config
+from .curve import read_key
+from .endpoints import is_local, is_loopback
+from .tables import configured_table
+
+
+def preflight(config: Config) -> Source:
+    """Read every file that the configuration names, and return its source, not yet opened."""
+    configured_table(config)
+    Keeper(config.calibration, config.array.positions_m, config.array.rows)
+    if config.publish.secret_key_file:
+        read_key(config.publish.secret_key_file, "secret")
+    for path in config.publish.allowed_keys:
+        read_key(path)
+    if tuning := config.fixed_tuning:
+        config.check_stream(*tuning)
+        if config.estimator.method != "pdp":  # The others do not suit every array.
+            Estimator(config.array.positions_m, tuning[0], config.array.fov_deg, config.estimator.method)
+    return make_source(config.source, config.array.positions_m, config.array.rows, config.array.fov_deg)
+
+
+def exposure_warnings(config: Config) -> list[str]:
+    warnings = []
+    if not is_local(config.publish.endpoint) and not config.publish.secret_key_file:
+        warnings.append(
+            f"publish.endpoint {config.publish.endpoint} is not loopback and has no encryption, so anyone who can "
+            "reach it can read the bearings; set publish.secret_key_file and publish.allowed_keys"
+        )
+    if not is_loopback(split_address(config.http.listen)[0]):
+        warnings.append(
+            f"http.listen {config.http.listen} is not loopback and has no authentication, so anyone who can "
+            "reach it can see the bearings; put a reverse proxy or an SSH tunnel in front"
+        )
+    return warnings
