@@ -3,6 +3,7 @@
 import functools
 
 import harness
+
 import numpy as np
 
 from pdpdoa.analysis.trials import PAPER_ARRAYS, draw_snapshots
@@ -15,9 +16,7 @@ SNAPSHOTS = 1 << 16
 def snapshots(geometry: Geometry, snr_db: float, count: int = SNAPSHOTS) -> Samples:
     """Each from a direction of its own, anywhere in the field."""
     rng = np.random.default_rng(1)
-    return draw_snapshots(rng, geometry, rng.uniform(*geometry.fov_deg, count), snr_db)[0].astype(
-        np.complex64
-    )
+    return draw_snapshots(rng, geometry, rng.uniform(*geometry.fov_deg, count), snr_db)[0].astype(np.complex64)
 
 
 def estimator_for(geometry: Geometry, method: str = "pdp", threads: int = 1) -> Estimator:
@@ -34,9 +33,7 @@ def main() -> None:
     for snr_db in (20, 0):
         for name, geometry in PAPER_ARRAYS.items():
             iq = snapshots(geometry, snr_db)
-            steering = (
-                geometry.steering(np.sin(np.radians(np.linspace(-70, 70, 701)))).conj().astype(np.complex64)
-            )
+            steering = geometry.steering(np.sin(np.radians(np.linspace(-70, 70, 701)))).conj().astype(np.complex64)
             jobs = (
                 functools.partial(estimator_for(geometry).estimate, iq),
                 functools.partial(coarse_scan, steering, iq),

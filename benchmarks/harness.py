@@ -47,9 +47,7 @@ class Served:
 
 
 def dropped(metrics: dict[str, float]) -> int:
-    return int(
-        sum(value for name, value in metrics.items() if name.startswith("pdpdoa_dropped_samples_total"))
-    )
+    return int(sum(value for name, value in metrics.items() if name.startswith("pdpdoa_dropped_samples_total")))
 
 
 @contextlib.contextmanager

@@ -6,6 +6,7 @@ import time
 from dataclasses import dataclass
 
 import harness
+
 import msgpack
 import numpy as np
 import zmq
@@ -82,18 +83,14 @@ def main() -> None:
         publisher.terminate()
 
     block_ms = 1e3 * options.block / options.rate_hz
-    print(
-        f"{options.array} at {options.rate_hz / 1e6:g} MS/s for {options.seconds:g} s, blocks of {block_ms:.2f} ms"
-    )
+    print(f"{options.array} at {options.rate_hz / 1e6:g} MS/s for {options.seconds:g} s, blocks of {block_ms:.2f} ms")
     print(f"angles received {ours.snapshots:,}, messages missed {ours.missed_messages}")
     print(f"samples dropped {harness.dropped(metrics)}, load {metrics['pdpdoa_realtime_load_ratio']:.2f}")
     for name, own_ms, bare_ms, blocks in (
         ("median", ours.median_ms, bare.median_ms, 1),
         ("99th percentile", ours.p99_ms, bare.p99_ms, 3),
     ):
-        print(
-            f"{name} delay {own_ms:.2f} ms, bare {bare_ms:.2f} ms, target {blocks * block_ms + 3 * bare_ms:.2f} ms"
-        )
+        print(f"{name} delay {own_ms:.2f} ms, bare {bare_ms:.2f} ms, target {blocks * block_ms + 3 * bare_ms:.2f} ms")
 
 
 if __name__ == "__main__":

@@ -89,13 +89,9 @@ class Calibration(_Record):
         made = self.valid_for
         # The Kraken suite's stream rounds the frequency to single precision.
         if not math.isclose(made.frequency_hz, tuning.frequency_hz, rel_tol=1e-6):
-            return (
-                f"it was made at {made.frequency_hz / 1e6:.4f} MHz, not {tuning.frequency_hz / 1e6:.4f} MHz"
-            )
+            return f"it was made at {made.frequency_hz / 1e6:.4f} MHz, not {tuning.frequency_hz / 1e6:.4f} MHz"
         if not math.isclose(made.sample_rate_hz, tuning.sample_rate_hz, rel_tol=1e-6):
-            return (
-                f"it was made at {made.sample_rate_hz / 1e6:g} MS/s, not {tuning.sample_rate_hz / 1e6:g} MS/s"
-            )
+            return f"it was made at {made.sample_rate_hz / 1e6:g} MS/s, not {tuning.sample_rate_hz / 1e6:g} MS/s"
         gains = zip(made.gain_db or (), tuning.gain_db or (), strict=False)
         for then_db, now_db in gains:
             if abs(then_db - now_db) > 0.05:

@@ -17,9 +17,7 @@ WORST_VARIANCE = math.radians(10) ** 2
 class PilotTracker:
     """Feed it the pilot's band before any phase correction."""
 
-    def __init__(
-        self, steering: Complexes, window_samples: int, noise_memory: float, least_weight: float
-    ) -> None:
+    def __init__(self, steering: Complexes, window_samples: int, noise_memory: float, least_weight: float) -> None:
         """`least_weight` is a window's share of the average, once that has settled."""
         self._steering = steering
         self._window_samples = window_samples

@@ -1,6 +1,8 @@
 """Options and terminal helpers that several commands share."""
 
 import contextlib
+import signal
+import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -16,9 +18,7 @@ ConfigFile = Annotated[Path, typer.Option("--config", "-c", help="The TOML confi
 OptionalConfigFile = Annotated[
     Path | None, typer.Option("--config", "-c", help="The TOML configuration. Default: a simulated array.")
 ]
-FrequencyOption = Annotated[
-    float | None, typer.Option(help="Default: the highest that the configuration uses.")
-]
+FrequencyOption = Annotated[float | None, typer.Option(help="Default: the highest that the configuration uses.")]
 Force = Annotated[bool, typer.Option("--force", help="Replace files that exist.")]
 
 
@@ -55,14 +55,28 @@ def highest_frequency_hz(config: "Config", given_hz: float | None) -> float:
     return config.source.frequency_hz
 
 
-@contextlib.contextmanager
-def progress(label: str, total: float, shown: bool = True) -> Iterator[Callable[[float], None]]:
-    """A bar on standard error, if that is a terminal. Yields the function that advances it."""
-    from rich.console import Console
-    from rich.progress import Progress
+def on_stop_signal(action: Callable[[], object]) -> None:
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, lambda *_: action())
 
-    console = Console(stderr=True)
-    hidden = not (shown and console.is_terminal)
-    with Progress(console=console, transient=True, redirect_stdout=False, disable=hidden) as bar:
-        task = bar.add_task(label, total=total)
-        yield lambda amount: bar.advance(task, amount)
+
+@contextlib.contextmanager
+def progress(label: str, total: float, in_logs: bool = True) -> Iterator[Callable[[float], None]]:
+    """Yields the function that advances a bar on standard error. Off a terminal it prints a line a quarter."""
+    if sys.stderr.isatty() and (in_logs or not sys.stdout.isatty()):
+        from rich.console import Console
+        from rich.progress import Progress
+
+        with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+            task = bar.add_task(label, total=total)
+            yield lambda amount: bar.advance(task, amount)
+        return
+    done = 0.0
+
+    def advance(amount: float) -> None:
+        nonlocal done
+        if in_logs and int(4.001 * (done + amount) / total) > int(4.001 * done / total):
+            print(f"{label}: {(done + amount) / total:.0%}", file=sys.stderr)
+        done += amount
+
+    yield advance

@@ -15,13 +15,9 @@ COLUMNS = ("angle_deg", "coherence", "power_dbfs")
 def estimate(
     recording: Annotated[Path, typer.Argument(help="SigMF in any form, or Heimdall .iqf frames.")],
     config: ConfigFile,
-    whole: Annotated[
-        bool, typer.Option("--whole", help="One window over everything; always answers.")
-    ] = False,
+    whole: Annotated[bool, typer.Option("--whole", help="One window over everything; always answers.")] = False,
     snapshots: Annotated[bool, typer.Option("--snapshots", help="A row for each snapshot instead.")] = False,
-    row_format: Annotated[
-        RowFormat, typer.Option("--format", help="json is JSON Lines too.")
-    ] = RowFormat.jsonl,
+    row_format: Annotated[RowFormat, typer.Option("--format", help="json is JSON Lines too.")] = RowFormat.jsonl,
 ) -> None:
     """Print the bearings in a recording."""
     settings = load(config)
@@ -29,7 +25,7 @@ def estimate(
 
     opened = open_for(settings, recording)
     printer = _Printer(settings.station, RowWriter(row_format), snapshots)
-    with progress("estimating", opened.samples, shown=not sys.stdout.isatty()) as advance:
+    with progress("estimating", opened.samples, in_logs=False) as advance:
         run_recording(settings, opened, printer, whole, snapshots, advance)
     if not printer.writer.rows:
         print(f"{recording}: no signal opened the squelch; --whole answers regardless", file=sys.stderr)

@@ -50,9 +50,7 @@ def show(messages: Iterable[Message], endpoints: list[str]) -> None:
                 line = f"silent for {age_s:.0f} s" if stale else line
                 notes.append(_text(f"{message.station}: {line}", "red" if stale or state != "up" else "dim"))
         if not latest:
-            notes.append(
-                _text(f"waiting for {', '.join(endpoints)} (a daemon's first start compiles its kernels)")
-            )
+            notes.append(_text(f"waiting for {', '.join(endpoints)} (a daemon's first start compiles its kernels)"))
         if missed:
             notes.append(_text(f"{missed} messages missed", "yellow"))
         return Group(table, *notes)

@@ -27,9 +27,7 @@ def _cell(value: Any) -> Any:
     if isinstance(value, list):
         return " ".join(value)
     # A spreadsheet would run text that starts like this as a formula.
-    return (
-        f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
-    )
+    return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
 
 
 class RowWriter:

@@ -2,35 +2,23 @@
 
 import logging
 import os
-import signal
 import sys
-from typing import TYPE_CHECKING
 
-from .common import OptionalConfigFile, blaming, load
-
-if TYPE_CHECKING:
-    from ..service.daemon import Daemon
+from .common import OptionalConfigFile, blaming, load, on_stop_signal
 
 log = logging.getLogger(__name__)
 
 
 def serve(config: OptionalConfigFile = None) -> None:
     """Run the daemon."""
-    daemon: Daemon | None = None
-
-    def on_signal(number: int, frame: object) -> None:
-        if daemon is None or not daemon.source_is_open:
-            os._exit(0)  # Still compiling: there is nothing to close, and no reason to wait.
-        daemon.stop()
-
-    for number in (signal.SIGTERM, signal.SIGINT):
-        signal.signal(number, on_signal)
-
+    # Until the source is open there is nothing to close, and no reason to finish compiling.
+    on_stop_signal(lambda: os._exit(0))
     from ..service.daemon import Daemon
     from ..service.logs import log_to_stderr
 
     log_to_stderr(with_time=True)
     daemon = Daemon(load(config))
+    on_stop_signal(lambda: daemon.stop() if daemon.source_is_open or daemon.is_stopping else os._exit(0))
     with blaming(config):
         daemon.run()
     if daemon.source_is_open:
@@ -50,9 +38,7 @@ def check(config: OptionalConfigFile = None) -> None:
         warnings = exposure_warnings(settings)
         if tuning := settings.fixed_tuning:
             warnings.append(settings.array.at(tuning[0]).ambiguity_warning() or "")
-            Keeper(settings.calibration, settings.array.positions_m, settings.array.rows).follow(
-                Tuning(*tuning), False
-            )
+            Keeper(settings.calibration, settings.array.positions_m, settings.array.rows).follow(Tuning(*tuning), False)
     for warning in filter(None, warnings):
         print(f"WARNING {warning}", file=sys.stderr)
     print(

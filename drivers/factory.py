@@ -24,9 +24,7 @@ def make_source(
 
         if settings.path is None:
             raise InputError('source.path: is missing; kind = "sigmf" needs the recording\'s path')
-        recording = open_recording(
-            Path(settings.path), needed, settings.frequency_hz, settings.sample_rate_hz
-        )
+        recording = open_recording(Path(settings.path), needed, settings.frequency_hz, settings.sample_rate_hz)
         return ReplaySource(recording, settings.block_samples, settings.loop)
     if isinstance(settings, SoapySettings):
         from .soapy import SoapySource

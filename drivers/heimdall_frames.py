@@ -35,9 +35,7 @@ class Header:
 
     @classmethod
     def parse(cls, data: bytes | bytearray) -> "Header":
-        sync, kind, channels, hz, _, rate_hz, samples, end_ms, index, depth, overdrive, *rest = HEADER.unpack(
-            data
-        )
+        sync, kind, channels, hz, _, rate_hz, samples, end_ms, index, depth, overdrive, *rest = HEADER.unpack(data)
         *gains, delay_sync, iq_sync, _, noise_source = rest
         if sync != SYNC_WORD:
             raise BadFrame("the frame does not start with Heimdall's sync word")
@@ -50,9 +48,7 @@ class Header:
             raise BadFrame(f"the frame has {depth}-bit samples, and Heimdall's output has 32")
         tuning = None
         if 1 <= hz <= MAX_FREQUENCY_HZ and 1 <= rate_hz <= MAX_SAMPLE_RATE_HZ:
-            tuning = Tuning(
-                float(hz), float(rate_hz), tuple(gain / 10 for gain in gains[:channels]), aligned=True
-            )
+            tuning = Tuning(float(hz), float(rate_hz), tuple(gain / 10 for gain in gains[:channels]), aligned=True)
         unusable = None
         if kind == CAL or noise_source:
             unusable = "the receiver is calibrating with its noise source"

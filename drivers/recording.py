@@ -41,18 +41,14 @@ def open_recording(
             else "give array.positions_m one position for each channel, and choose among them with array.channels"
         )
         plural = "s" * (recording.channels != 1)
-        raise InputError(
-            f"{path}: has {recording.channels} channel{plural}, and the array needs {channels}; {advice}"
-        )
+        raise InputError(f"{path}: has {recording.channels} channel{plural}, and the array needs {channels}; {advice}")
     return recording
 
 
 def _frame_files(path: Path) -> list[Path]:
     if path.is_dir():
         found = list(path.glob("*.iqf")) or list(path.glob("iq/*.iqf"))
-        return sorted(
-            (file for file in found if file.name[0] != "."), key=lambda file: natural_order(file.name)
-        )
+        return sorted((file for file in found if file.name[0] != "."), key=lambda file: natural_order(file.name))
     if path.is_file() and ".sigmf" not in path.name:
         with path.open("rb") as file:
             if path.suffix == ".iqf" or file.read(4) == SYNC_WORD.to_bytes(4, "little"):
@@ -103,6 +99,4 @@ def _choose(files: list[StoredFile], path: Path) -> list[StoredFile]:
     if None not in indices and len(indices) == len(metas):
         return metas
     names = sorted(file.name for file in collections or metas)
-    raise InputError(
-        f"{path}: holds several recordings ({', '.join(names[:3])}); unpack it if need be, and name one"
-    )
+    raise InputError(f"{path}: holds several recordings ({', '.join(names[:3])}); unpack it if need be, and name one")

@@ -47,9 +47,7 @@ class ReplaySource:
                     timeline.resume_at(start_ns, "recording_gap", stored.tuning)
                     start_ns = timeline.next_ns
                 for cause, samples in stored.lost.items():
-                    timeline.skip(
-                        min(samples, int(LONGEST_PAUSE_NS * stored.tuning.sample_rate_hz / 1e9)), cause
-                    )
+                    timeline.skip(min(samples, int(LONGEST_PAUSE_NS * stored.tuning.sample_rate_hz / 1e9)), cause)
                 if stored.reopened:
                     timeline.mark_reopened()
                 block = timeline.stamp(stored.iq, stored.tuning)

@@ -130,7 +130,8 @@ class SoapySettings(_Common):
 class HeimdallSettings(_Common):
     kind: Literal["heimdall"] = "heimdall"
     address: Address = "127.0.0.1:5000"
-    control_port: int = Field(5001, ge=1, le=65535)
+    #: By default the port after the data port.
+    control_port: int | None = Field(None, ge=1, le=65535)
     frequency_hz: Frequency | None = None
     gain_db: float | None = Field(None, ge=0, le=50)
     #: Only checked against the stream: Heimdall's own configuration sets it.

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, field_validator
 
 from ..estimation.errors import InputError
 from ..estimation.files import parse_json_object
@@ -20,6 +20,8 @@ MAX_METADATA_BYTES = 64 << 20
 MAX_CHANNELS = 1024
 #: The version of the `pdpdoa:` keys that `pdpdoa record` adds.
 EXTENSION_VERSION = "1.0.0"
+#: Marks where the receiver clipped, which samples no longer show once it or we have corrected them.
+CLIPPED_LABEL = "pdpdoa:clipped"
 
 Count = Annotated[int, Field(ge=0, lt=1 << 62)]
 
@@ -63,9 +65,21 @@ class Capture(_Keys):
         return self.noise_source or self.spatial_calibration is not None
 
 
+class _Annotation(_Keys):
+    sample_start: Count = Field(alias="core:sample_start")
+    sample_count: Count = Field(alias="core:sample_count")
+
+
 class Metadata(_Keys):
     overall: Global = Field(alias="global")
     captures: list[Capture] = []
+    annotations: list[_Annotation] = []
+
+    @field_validator("annotations", mode="before")
+    @classmethod
+    def _only_our_own(cls, annotations: Any) -> list[Any]:
+        listed = annotations if isinstance(annotations, list) else []
+        return [item for item in listed if isinstance(item, dict) and item.get("core:label") == CLIPPED_LABEL]
 
 
 class _Stream(_Keys):
@@ -74,9 +88,7 @@ class _Stream(_Keys):
 
 class _Streams(_Keys):
     #: SigMF 1.0 wrote each as a pair of name and hash.
-    streams: list[_Stream | tuple[str, str]] = Field(
-        alias="core:streams", min_length=1, max_length=MAX_CHANNELS
-    )
+    streams: list[_Stream | tuple[str, str]] = Field(alias="core:streams", min_length=1, max_length=MAX_CHANNELS)
 
 
 class _Collection(_Keys):
@@ -89,12 +101,8 @@ def read_metadata(file: StoredFile) -> Metadata:
 
 def read_collection(file: StoredFile) -> list[StoredFile]:
     """The metadata files that a collection lists."""
-    document = validated(
-        _Collection, parse_json_object(file.read(MAX_METADATA_BYTES), file.label), file.label
-    )
-    names = [
-        stream.name if isinstance(stream, _Stream) else stream[0] for stream in document.collection.streams
-    ]
+    document = validated(_Collection, parse_json_object(file.read(MAX_METADATA_BYTES), file.label), file.label)
+    names = [stream.name if isinstance(stream, _Stream) else stream[0] for stream in document.collection.streams]
     return [file.sibling(name.removesuffix(".sigmf-meta") + ".sigmf-meta") for name in names]
 
 
@@ -125,9 +133,7 @@ class SampleFormat:
     def named(cls, datatype: str, label: str, scale: float | None = None) -> "SampleFormat":
         match = re.fullmatch(r"([rc])(f16|f32|f64|[iu](?:8|16|32))(?:_([lb])e)?", datatype.strip().lower())
         if not match:
-            raise InputError(
-                f"{label}: core:datatype: {datatype!r:.40} is not a SigMF datatype such as cf32_le"
-            )
+            raise InputError(f"{label}: core:datatype: {datatype!r:.40} is not a SigMF datatype such as cf32_le")
         if match[1] == "r":
             raise InputError(
                 f"{label}: core:datatype: {datatype} holds real samples, which carry no phase; record complex "

@@ -4,6 +4,7 @@ The sigmf package is not used here: it maps whole files into memory, and reads o
 of an archive.
 """
 
+import bisect
 import contextlib
 import itertools
 import logging
@@ -35,15 +36,18 @@ class _Stream:
             raise InputError(f"{file.label}: core:metadata_only: the recording comes without its samples")
         dataset = self.overall.dataset and PurePosixPath(self.overall.dataset).name
         self.data = file.sibling(dataset or file.name[: -len("meta")] + "data")
+        self._clipped = sorted((a.sample_start, a.sample_start + a.sample_count) for a in meta.annotations)
         self.frame_bytes = 2 * self.format.dtype.itemsize * self.overall.channels
         self.captures = sorted(meta.captures, key=lambda c: c.sample_start) or [Capture.model_validate({})]
         # Indices count from core:offset, though some writers leave them counting from 0.
         offset = self.overall.offset if self.captures[0].sample_start >= self.overall.offset else 0
         self.starts = [capture.sample_start - offset for capture in self.captures]
         headers = itertools.accumulate(capture.header_bytes for capture in self.captures)
-        self.start_bytes = [
-            start * self.frame_bytes + size for start, size in zip(self.starts, headers, strict=True)
-        ]
+        self.start_bytes = [start * self.frame_bytes + size for start, size in zip(self.starts, headers, strict=True)]
+
+    def is_clipped(self, start: int, stop: int) -> bool:
+        index = bisect.bisect_left(self._clipped, (stop, 0))
+        return index > 0 and self._clipped[index - 1][1] > start
 
     def lengths(self) -> list[int]:
         """The whole samples of each capture that the file really holds."""
@@ -115,11 +119,11 @@ class SigmfRecording:
                         data = file.read(count * stream.frame_bytes)
                         if len(data) < count * stream.frame_bytes:
                             raise InputError(f"{stream.data.label}: has become shorter while it was read")
-                        iq[row : row + stream.overall.channels] = (
-                            stream.format.decode(data).reshape(count, -1).T
-                        )
+                        iq[row : row + stream.overall.channels] = stream.format.decode(data).reshape(count, -1).T
                         row += stream.overall.channels
-                    yield timeline.stamp(iq, segment.tuning)
+                    block, at = timeline.stamp(iq, segment.tuning), capture.sample_start + start
+                    block.clipped = self._streams[0].is_clipped(at, at + count)
+                    yield block
 
 
 def _timing(stream: _Stream) -> object:
@@ -136,9 +140,7 @@ def _missing(label: str, key: str, place: str, setting: str) -> str:
     )
 
 
-def _segments(
-    stream: _Stream, lengths: list[int], frequency_hz: float | None, rate_hz: float
-) -> Iterator[_Segment]:
+def _segments(stream: _Stream, lengths: list[int], frequency_hz: float | None, rate_hz: float) -> Iterator[_Segment]:
     overall, missing_so_far = stream.overall, 0
     aligned = True if overall.kraken_format else overall.aligned
     for index, (capture, samples) in enumerate(zip(stream.captures, lengths, strict=False)):

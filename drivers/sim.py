@@ -35,17 +35,11 @@ class Scene:
 
         emitters = _default_emitter(settings, fov_deg) if settings.emitter is None else settings.emitter
         self._noise = 10 ** (settings.noise_dbfs / 20)
-        self._emitters = np.array([_describe(emitter, self._noise, rate) for emitter in emitters]).reshape(
-            -1, 9
-        )
+        self._emitters = np.array([_describe(emitter, self._noise, rate) for emitter in emitters]).reshape(-1, 9)
         true_m = np.asarray(positions_m) - np.mean(positions_m) + per_channel("position_error_m")
-        per_m = [
-            (settings.frequency_hz + e.offset_hz) / SPEED_OF_LIGHT_M_S * (not e.injected) for e in emitters
-        ]
+        per_m = [(settings.frequency_hz + e.offset_hz) / SPEED_OF_LIGHT_M_S * (not e.injected) for e in emitters]
         self._turns = np.outer(per_m, true_m).astype(np.float32)
-        gains = 10 ** (per_channel("gain_error_db") / 20) * np.exp(
-            1j * np.radians(per_channel("phase_error_deg"))
-        )
+        gains = 10 ** (per_channel("gain_error_db") / 20) * np.exp(1j * np.radians(per_channel("phase_error_deg")))
         self._gains = gains.astype(np.complex64)
         self._keys = np.random.SeedSequence(settings.seed).generate_state(channels + len(emitters), np.uint64)
         self._delay = BandFilter(rate, 0.0, None, -per_channel("delay_error_samples"))
@@ -70,11 +64,7 @@ def _default_emitter(settings: SimSettings, fov_deg: Sequence[float]) -> list[Em
         return [Emitter(angle_deg=settings.angle_deg, snr_db=settings.snr_db, offset_hz=offset_hz)]
     margin = (fov_deg[1] - fov_deg[0]) / 7
     low, high = fov_deg[0] + margin, fov_deg[1] - margin
-    return [
-        Emitter(
-            angle_deg=low, sweep_to_deg=high, sweep_period_s=30, snr_db=settings.snr_db, offset_hz=offset_hz
-        )
-    ]
+    return [Emitter(angle_deg=low, sweep_to_deg=high, sweep_period_s=30, snr_db=settings.snr_db, offset_hz=offset_hz)]
 
 
 def _describe(emitter: Emitter, noise: float, rate: float) -> list[float]:
@@ -112,9 +102,7 @@ class SimSource:
         if self._ready is None:
             late_s = self._pacer.late_s(self._timeline.next_ns)
             if late_s > BUFFER_S + self._block_samples / self._tuning.sample_rate_hz:
-                missed = (
-                    int(late_s * self._tuning.sample_rate_hz) // self._block_samples * self._block_samples
-                )
+                missed = int(late_s * self._tuning.sample_rate_hz) // self._block_samples * self._block_samples
                 self._scene.skip(missed)
                 self._timeline.skip(missed, "overflow")
             iq = self._scene.take(self._block_samples)

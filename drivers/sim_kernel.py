@@ -51,9 +51,7 @@ def _gaussian(key: np.uint64, first: int, scratch: Array) -> tuple[Lanes, Lanes]
     reads("complex64"),
     writes("complex64", 2),
 )
-def render(
-    first: int, keys: Array, noise: float, emitters: Array, turns: Array, gains: Array, out: Array
-) -> None:
+def render(first: int, keys: Array, noise: float, emitters: Array, turns: Array, gains: Array, out: Array) -> None:
     """Fill whole tiles of `out` from sample `first` on.
 
     turns[e, n] is channel n's phase for emitter e, per unit of sin θ. `keys` seed the channels'
@@ -80,9 +78,7 @@ def render(
             else:
                 b, a = sincos_turns(ramp(0.0) * emitters[e, OFFSET] + index * emitters[e, OFFSET] % 1.0)
             a, b = a * level, b * level
-            _, sweep = sincos_turns(
-                ramp(0.0) * emitters[e, SWEEP_RATE] + index * emitters[e, SWEEP_RATE] % 1.0
-            )
+            _, sweep = sincos_turns(ramp(0.0) * emitters[e, SWEEP_RATE] + index * emitters[e, SWEEP_RATE] % 1.0)
             u, _ = sincos_turns(splat(emitters[e, MIDDLE]) - sweep * emitters[e, SWING])
             for n in range(channels):
                 sine, cosine = sincos_turns(u * turns[e, n])

@@ -4,8 +4,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Protocol
 
-import numpy as np
-
 from ..estimation.geometry import Samples
 
 #: Why samples were lost. The metrics have a series for each from the start.
@@ -125,6 +123,10 @@ class Timeline:
         else:
             self.skip(max(round((time_ns - self.next_ns) * self._tuning.sample_rate_hz / 1e9), 0), cause)
 
+    def start_afresh(self) -> None:
+        """Let `resume_at` set the time anew, with a gap but no loss. It must be a later time."""
+        self._tuning, self._count, self._gap = None, 0, self._stamped
+
     def mark_reopened(self) -> None:
         self._reopened = self._stamped
 
@@ -138,12 +140,10 @@ class Timeline:
         self._lost, self._gap, self._reopened, self._stamped = {}, False, False, True
         return block
 
-    def split(
-        self, iq: Samples, tuning: Tuning, block_samples: int, clipped: bool = False
-    ) -> Iterator[Block]:
-        """The blocks of a batch of samples."""
+    def split(self, iq: Samples, tuning: Tuning, block_samples: int, clipped: bool = False) -> Iterator[Block]:
+        """A batch of samples as blocks, each a copy."""
         for start in range(0, iq.shape[1], block_samples):
-            block = self.stamp(np.ascontiguousarray(iq[:, start : start + block_samples]), tuning)
+            block = self.stamp(iq[:, start : start + block_samples].copy(), tuning)
             block.batch_samples, block.clipped = iq.shape[1], clipped
             yield block
 
@@ -152,3 +152,10 @@ def duration_ns(samples: float, sample_rate_hz: float) -> int:
     """Exact for any count, where floats would lose nanoseconds after some weeks."""
     (a, b), (c, d) = samples.as_integer_ratio(), sample_rate_hz.as_integer_ratio()
     return (2 * 10**9 * a * d + b * c) // (2 * b * c)
+
+
+def too_few_channels(available: int, needed: int) -> str:
+    return (
+        f"the receiver has {available} channel{'s' * (available != 1)}, and the array needs {needed}; "
+        "shorten array.positions_m and array.channels, or use a receiver with more coherent channels"
+    )

@@ -30,9 +30,7 @@ class StoredFile:
 
     def read(self, limit_bytes: int) -> bytes:
         if self.size > limit_bytes:
-            raise InputError(
-                f"{self.label}: is larger than the limit of {limit_bytes >> 20} MiB for metadata"
-            )
+            raise InputError(f"{self.label}: is larger than the limit of {limit_bytes >> 20} MiB for metadata")
         with reading(self.label), self.open() as file:
             return file.read(limit_bytes)
 
@@ -52,9 +50,7 @@ def on_disk(path: Path) -> StoredFile:
         size = path.stat().st_size
         if not path.is_file():
             raise InputError(f"{path}: is not a plain file")
-    return StoredFile(
-        str(path), path.name, size, lambda: path.open("rb"), lambda name: on_disk(path.parent / name)
-    )
+    return StoredFile(str(path), path.name, size, lambda: path.open("rb"), lambda name: on_disk(path.parent / name))
 
 
 def in_archive(path: Path) -> list[StoredFile]:

@@ -124,9 +124,7 @@ class BearingSolver:
             residual_deg=residual_deg,
         )
 
-    def _lobes(
-        self, correlation: Complexes, live: NDArray[np.bool_], k: Floats
-    ) -> tuple[Floats, Floats, Floats]:
+    def _lobes(self, correlation: Complexes, live: NDArray[np.bool_], k: Floats) -> tuple[Floats, Floats, Floats]:
         """Each lobe's u, its power aᴴCa / N, and that power's slope, which is not 0 at the field's edge."""
         correlation = correlation / k.size
         grid = self._grid if live.all() else self._grid[live]

@@ -86,12 +86,7 @@ class BurstFinder:
             for at in range(start, stop if real else start, self._longest)
         ]
         # The edge of a burst can leave a sliver after the last cut.
-        if (
-            bursts
-            and ended
-            and (self._start_is_fixed or len(bursts) > 1)
-            and not self._passes(bursts[-1].window)
-        ):
+        if bursts and ended and (self._start_is_fixed or len(bursts) > 1) and not self._passes(bursts[-1].window):
             bursts.pop()
         keep = max(stop, iq.shape[1] - self._cell) if ended else stop
         self._cells, self._start_is_fixed = [iq[:, keep:]], not ended

@@ -52,9 +52,7 @@ def snapshot_power_dbfs(iq: Samples) -> NDArray[np.float32]:
     return power
 
 
-@kernel(
-    reads("complex64", 2), "int64", "float64", writes("complex128"), writes("complex128"), reorder_sums=True
-)
+@kernel(reads("complex64", 2), "int64", "float64", writes("complex128"), writes("complex128"), reorder_sums=True)
 def _subtract_dc(iq: Array, seen: int, least_weight: float, dc: Array, sums: Array) -> Array:
     out = np.empty(iq.shape, np.complex64)
     for n in range(iq.shape[0]):

@@ -4,51 +4,74 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .geometry import Complexes, Samples
-from .jit import kernel, reads, writes
-from .simd import LANES, Array, load, splat, total
+from .jit import inline, kernel, reads, writes
+from .simd import LANES, Array, load, splat, store, total
 
 #: Samples taken in at a time, so that one channel's share stays in cache between copy and filter.
 PIECE_SAMPLES = 8192
 
 
+@inline
+def _across_taps(row: Array, taps: Array, step: int, count: int, out: Array) -> None:
+    """Two outputs at a time share the taps' loads. An odd one out is computed twice."""
+    for first in range(0, count, 2):
+        second = min(first + 1, count - 1)
+        re0 = im0 = re1 = im1 = splat(0.0)
+        for k in range(0, taps.shape[1], LANES):
+            for_real, for_imag = load(taps, (0, k)), load(taps, (1, k))
+            x0, x1 = load(row, first * step + k), load(row, second * step + k)
+            re0 += x0 * for_real
+            im0 += x0 * for_imag
+            re1 += x1 * for_real
+            im1 += x1 * for_imag
+        out[2 * first], out[2 * first + 1] = total(re0), total(im0)
+        out[2 * second], out[2 * second + 1] = total(re1), total(im1)
+
+
+@inline
+def _across_outputs(row: Array, taps: Array, count: int, out: Array) -> int:
+    """Real taps without decimation need no sum over lanes. Returns how many outputs were made."""
+    whole = count - count % LANES
+    for at in range(0, 2 * whole, 2 * LANES):
+        low = high = splat(0.0)
+        for k in range(0, taps.shape[1], 2):
+            low += load(row, at + k) * taps[0, k]
+            high += load(row, at + k + LANES) * taps[0, k]
+        store(out, at, low)
+        store(out, at + LANES, high)
+    return whole
+
+
 @kernel(
-    reads("float32", 2), reads("float32", 3), reads("int64"), "int64", "int64", writes("float32", 2), "int64"
+    reads("float32", 2),
+    reads("float32", 3),
+    reads("int64"),
+    "int64",
+    "int64",
+    "boolean",
+    writes("float32", 2),
+    "int64",
 )
 def _filter(
-    iq: Array, taps: Array, offsets: Array, span: int, step: int, history: Array, held: int
+    iq: Array, taps: Array, offsets: Array, span: int, step: int, simple: bool, history: Array, held: int
 ) -> tuple[Array, int]:
     """Every length counts floats, two to a sample. Returns the output and the new `held`.
 
     taps[n, 0] and taps[n, 1] are laid out so that their dot products with interleaved samples are
-    the real and the imaginary part of an output.
+    the real and the imaginary part of an output. `simple` means real taps and no decimation.
     """
-    out = np.empty((len(iq), max((held + iq.shape[1] - span) // step + 1, 0)), np.complex64)
+    out = np.empty((len(iq), 2 * max((held + iq.shape[1] - span) // step + 1, 0)), np.float32)
     left = held
     for n in range(len(iq)):
         row, left, done = history[n], held, 0
         for start in range(0, iq.shape[1], 2 * PIECE_SAMPLES):
-            piece = iq[n, start : start + 2 * PIECE_SAMPLES]
-            space = row[left:]
+            piece, space = iq[n, start : start + 2 * PIECE_SAMPLES], row[left:]
             for i in range(piece.size):
                 space[i] = piece[i]
             left += piece.size
             count = max((left - span) // step + 1, 0)
-            # Two outputs at a time share the taps' loads. An odd one out is computed twice.
-            for first in range(0, count, 2):
-                second = min(first + 1, count - 1)
-                re0 = im0 = re1 = im1 = splat(0.0)
-                for k in range(0, taps.shape[2], LANES):
-                    for_real, for_imag = load(taps, (n, 0, k)), load(taps, (n, 1, k))
-                    x0, x1 = (
-                        load(row, offsets[n] + first * step + k),
-                        load(row, offsets[n] + second * step + k),
-                    )
-                    re0 += x0 * for_real
-                    im0 += x0 * for_imag
-                    re1 += x1 * for_real
-                    im1 += x1 * for_imag
-                out[n, done + first] = complex(total(re0), total(im0))
-                out[n, done + second] = complex(total(re1), total(im1))
+            made = _across_outputs(row[offsets[n] :], taps[n], count, out[n, 2 * done :]) if simple else 0
+            _across_taps(row[offsets[n] + made * step :], taps[n], step, count - made, out[n, 2 * (done + made) :])
             done += count
             left -= count * step
             rest = row[count * step :]
@@ -73,6 +96,7 @@ class Fir:
         self._offsets = 2 * offsets
         self._span = 2 * (int(offsets.max()) + length)
         self._step = 2 * decimation
+        self._simple = decimation == 1 and not taps.imag.any()
         self._history = np.zeros((channels, self._span + LANES + 2 * PIECE_SAMPLES), np.float32)
         self._held = 0
 
@@ -80,8 +104,7 @@ class Fir:
         self._held = 0
 
     def __call__(self, iq: Samples) -> Samples:
-        out: Samples
-        out, self._held = _filter(
-            iq.view(np.float32), self._taps, self._offsets, self._span, self._step, self._history, self._held
-        )
-        return out
+        out: NDArray[np.float32]
+        constants = self._taps, self._offsets, self._span, self._step, self._simple
+        out, self._held = _filter(iq.view(np.float32), *constants, self._history, self._held)
+        return out.view(np.complex64)

@@ -58,9 +58,7 @@ def check_fov(fov_deg: Sequence[float]) -> tuple[float, float]:
     except (TypeError, ValueError):
         raise InputError("fov_deg must be two angles, such as [-70, 70]") from None
     if not (low >= -90 and high <= 90 and high - low >= 0.1):
-        raise InputError(
-            f"fov_deg must run from a lower to a higher angle within ±90, not [{low:g}, {high:g}]"
-        )
+        raise InputError(f"fov_deg must run from a lower to a higher angle within ±90, not [{low:g}, {high:g}]")
     return low, high
 
 
@@ -118,9 +116,7 @@ class Geometry:
 
     def pattern(self, offset_u: ArrayLike) -> Floats:
         """|a(u)ᴴ a(u + offset)| / N: how alike two directions look, from 0 to 1."""
-        return np.asarray(
-            np.abs(sum(np.exp(1j * np.pi * r * np.asarray(offset_u)) for r in self.r)) / self.elements
-        )
+        return np.asarray(np.abs(sum(np.exp(1j * np.pi * r * np.asarray(offset_u)) for r in self.r)) / self.elements)
 
     def bound_deg(self, angle_deg: ArrayLike, snr_db: ArrayLike) -> NDArray[Any]:
         """The Cramér-Rao bound on one snapshot's error, as a standard deviation. SNR is per element."""

@@ -20,9 +20,6 @@ Function = Callable[..., Any]
 # Contraction into fused multiply-adds is the only fast-math licence: NaN and infinity keep their meaning.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
 
-#: Files whose code is inlined into kernels elsewhere. Numba would not notice that they changed.
-_SHARED_SOURCES = ("jit.py", "simd.py", "simd_math.py")
-
 
 def reads(dtype: str, dimensions: int = 1, layout: str = "C") -> Any:
     """The Numba type of an array argument that a kernel only reads."""
@@ -38,9 +35,7 @@ def inline(function: Function) -> Function:
     """A helper that is compiled into the kernels that call it. It may not allocate."""
     return cast(
         Function,
-        numba.njit(forceinline=True, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(
-            function
-        ),
+        numba.njit(forceinline=True, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function),
     )
 
 
@@ -64,7 +59,8 @@ def kernel(*arguments: Any, reorder_sums: bool = False) -> Callable[[Function], 
 
 @functools.cache
 def _source_digest(path: Path) -> bytes:
-    files = [path, *(Path(__file__).with_name(name) for name in _SHARED_SOURCES)]
+    """Covers this folder too, whose code and constants Numba inlines without noticing when they change."""
+    files = [path, *sorted(Path(__file__).parent.glob("*.py"))]
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).digest()
 
 

@@ -58,11 +58,7 @@ class Pdp:
         else:
             pieces = (slice(at, at + THREAD_SNAPSHOTS) for at in range(0, count, THREAD_SNAPSHOTS))
             with ThreadPoolExecutor(self._threads) as pool:
-                list(
-                    pool.map(
-                        lambda piece: self._run(iq[:, piece], angle_deg[piece], coherence[piece]), pieces
-                    )
-                )
+                list(pool.map(lambda piece: self._run(iq[:, piece], angle_deg[piece], coherence[piece]), pieces))
         return angle_deg[:count], coherence[:count]
 
     def _run(self, iq: NDArray[Any], angle_deg: NDArray[np.float32], coherence: NDArray[np.float32]) -> None:

@@ -181,9 +181,7 @@ def _search(x: Array, elements: Array, grid: Array, limits: Array, peaks: Array)
 
 
 @inline
-def _store_results(
-    angle_deg: Array, coherence: Array, start: int, u: Lanes, power: Lanes, energy: Lanes
-) -> None:
+def _store_results(angle_deg: Array, coherence: Array, start: int, u: Lanes, power: Lanes, energy: Lanes) -> None:
     store(angle_deg, start, select(energy > 0.0, asin_deg(u), np.nan))
     store(coherence, start, select(energy > 0.0, minimum(power / energy, 1.0), np.nan))
 

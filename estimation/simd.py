@@ -158,9 +158,7 @@ def _pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     index = [context.cast(builder, value, given, types.intp) for value, given in pairs]
     index += [context.get_constant(types.intp, 0)] * (kind.ndim - len(index))
     array = context.make_array(kind)(context, builder, values[0])
-    return builder.bitcast(
-        cgutils.get_item_pointer(context, builder, kind, array, index), _FLOATS.as_pointer()
-    )
+    return builder.bitcast(cgutils.get_item_pointer(context, builder, kind, array, index), _FLOATS.as_pointer())
 
 
 def _load(context: Any, array: Any, index: Any) -> Any:

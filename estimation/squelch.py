@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from .geometry import Samples
 from .jit import inline, kernel, reads
 from .simd import Array
+from .wavefront import NOISE_FLOOR
 from .window import Window, add_products
 
 DEFAULT_FALSE_ALARM = 1e-6
@@ -32,7 +33,7 @@ def _factor(products: Array, first: int, last: int, lower: Array) -> None:
             if j < i:
                 lower[i, j] = rest * (1 / lower[j, j].real)
             else:
-                lower[i, i] = math.sqrt(max(rest.real, 1e-13 * products[i, i].real, 1e-300))
+                lower[i, i] = math.sqrt(max(rest.real, NOISE_FLOOR * products[i, i].real, 1e-300))
 
 
 @kernel(reads("complex128", 2), "int64")
@@ -78,9 +79,7 @@ def _threshold(channels: int, looks: float, false_alarm: float) -> float:
         cumulant = -sum(count * math.log1p(-tilt / rate) for count, rate in terms)
         w = math.copysign(math.sqrt(max(2 * (tilt * level - cumulant), 1e-12)), tilt)
         v = tilt * math.sqrt(sum(count / (rate - tilt) ** 2 for count, rate in terms)) or w
-        tail = 0.5 * math.erfc(w / math.sqrt(2)) + math.exp(-w * w / 2) / math.sqrt(2 * math.pi) * (
-            1 / v - 1 / w
-        )
+        tail = 0.5 * math.erfc(w / math.sqrt(2)) + math.exp(-w * w / 2) / math.sqrt(2 * math.pi) * (1 / v - 1 / w)
         low, high = (tilt, high) if tail > false_alarm else (low, tilt)
     return level
 

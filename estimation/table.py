@@ -86,9 +86,7 @@ class Table:
         ):
             raise ValueError("its lines do not belong to its positions")
         wrap_pair = np.array(content["wrap_pair"], dtype=np.int64)
-        return cls(
-            geometry, Lines(expected.pairs, expected.distances_m, expected.span_per_m, wrap_per_m, wrap_pair)
-        )
+        return cls(geometry, Lines(expected.pairs, expected.distances_m, expected.span_per_m, wrap_per_m, wrap_pair))
 
 
 def _checksum(content: dict[str, Any]) -> str:

@@ -11,8 +11,8 @@ from .window import Window
 
 #: A channel this far below the median one (30 dB) is dead; gains differ by far less.
 DEAD_POWER = 1e-3
-#: Rounding to single precision is noise too, 140 dB down; this keeps every ratio finite.
-NOISE_FLOOR = 1e-13
+#: The covariance is summed in single precision, which cannot show noise more than 70 dB down.
+NOISE_FLOOR = 1e-7
 
 
 def powered_channels(power: Floats) -> NDArray[np.bool_]:

@@ -3,42 +3,72 @@
 import numpy as np
 
 from .geometry import Complexes, Samples
-from .jit import kernel, reads, writes
-from .simd import Array
+from .jit import inline, kernel, reads, writes
+from .simd import LANES, Array, fabs, load, load_complex, maximum, new_tile, splat, store, total
 
-#: Samples converted to double precision at a time; small enough to stay in the first-level cache.
-TILE = 256
+#: Samples summed in single precision before the sums go on in double; they stay in the first-level cache.
+TILE = 384
 #: The raw samples that a window keeps, from which the colour of its noise and signal is judged.
 EXCERPT_SAMPLES = 2048
 
 
-@kernel(reads("complex64", 2), "int64", "int64", writes("complex128", 2), reorder_sums=True)
+@inline
+def _split(iq: Array, start: int, count: int, x: Array) -> float:
+    """Copy columns into x[channel, real or imaginary], padded with zeros. Returns their peak, roughly."""
+    whole, peak, largest = count - count % LANES, splat(0.0), 0.0
+    for n in range(len(iq)):
+        for t in range(0, whole, LANES):
+            real, imag = load_complex(iq, (n, start + t))
+            store(x, (n, 0, t), real)
+            store(x, (n, 1, t), imag)
+            peak = maximum(maximum(fabs(real), fabs(imag)), peak)
+        if whole < count:
+            store(x, (n, 0, whole), splat(0.0))
+            store(x, (n, 1, whole), splat(0.0))
+            for t in range(whole, count):
+                x[n, 0, t], x[n, 1, t] = iq[n, start + t].real, iq[n, start + t].imag
+                largest = max(largest, abs(x[n, 0, t]), abs(x[n, 1, t]))
+    return max(largest, float(total(peak * (1 / LANES))))
+
+
+@kernel(reads("complex64", 2), "int64", "int64", writes("complex128", 2))
 def add_products(iq: Array, start: int, stop: int, products: Array) -> float:
     """Add Σ x xᴴ over some columns to `products`. Returns Σ |xᵢ|²|xⱼ|² over them and all i > j."""
-    channels = iq.shape[0]
-    real, imag = np.empty((channels, TILE)), np.empty((channels, TILE))
-    earlier = np.empty(TILE)
+    channels, rows = len(iq), -(-min(TILE, stop - start) // LANES)
+    x = new_tile(2 * channels * rows).reshape(channels, 2, rows * LANES)
     cross = 0.0
     for first in range(start, stop, TILE):
         count = min(TILE, stop - first)
-        earlier[:] = 0.0
-        for i in range(channels):
-            row = iq[i, first : first + count]
-            for t in range(count):
-                a, b = np.float64(row[t].real), np.float64(row[t].imag)
-                real[i, t], imag[i, t] = a, b
-                cross += (a * a + b * b) * earlier[t]
-                earlier[t] += a * a + b * b
-            for j in range(i + 1):
-                along = across = 0.0
+        scale = _split(iq, first, count, x)
+        if scale == 0 or 1e-5 < scale < 1e5:
+            scale = 1.0
+        else:  # Fourth powers would leave single precision's range.
+            for n in range(channels):
                 for t in range(count):
-                    along += real[i, t] * real[j, t] + imag[i, t] * imag[j, t]
-                    across += imag[i, t] * real[j, t] - real[i, t] * imag[j, t]
-                if i == j:
-                    products[i, i] += along
-                else:
-                    products[i, j] += complex(along, across)
-                    products[j, i] += complex(along, -across)
+                    x[n, 0, t], x[n, 1, t] = x[n, 0, t] / scale, x[n, 1, t] / scale
+        for i in range(channels):
+            for j in range(i + 1):
+                along = across = splat(0.0)
+                for t in range(0, count, LANES):
+                    a, b, c, d = (
+                        load(x, (i, 0, t)),
+                        load(x, (i, 1, t)),
+                        load(x, (j, 0, t)),
+                        load(x, (j, 1, t)),
+                    )
+                    along += a * c + b * d
+                    across += b * c - a * d
+                product = complex(total(along) * scale**2, total(across) * scale**2 if j < i else 0.0)
+                products[i, j] += product
+                products[j, i] = products[i, j].conjugate()
+        pairs = splat(0.0)
+        for t in range(0, count, LANES):
+            earlier = splat(0.0)
+            for n in range(channels):
+                a, b = load(x, (n, 0, t)), load(x, (n, 1, t))
+                pairs += (a * a + b * b) * earlier
+                earlier += a * a + b * b
+        cross += total(pairs) * scale**4
     return cross
 
 

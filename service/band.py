@@ -57,9 +57,7 @@ class BandPlan:
 class Band:
     """Lives for as long as the receiver's tuning does."""
 
-    def __init__(
-        self, plan: BandPlan, tuning: Tuning, estimator: Estimator, keeper: Keeper, sink: Sink
-    ) -> None:
+    def __init__(self, plan: BandPlan, tuning: Tuning, estimator: Estimator, keeper: Keeper, sink: Sink) -> None:
         self.plan, self._estimator, self._keeper, self._sink = plan, estimator, keeper, sink
         self._input_rate_hz = tuning.sample_rate_hz
         self._offset_hz = plan.geometry.frequency_hz - tuning.frequency_hz
@@ -141,6 +139,8 @@ class Band:
 
     def _fill_windows(self, piece: Piece) -> None:
         probe = max(round(PROBE_S * self.sample_rate_hz), 16)
+        # Together the early looks add a tenth to the false alarms of snapshots, and none to bearings.
+        early_false_alarm = 0.1 * self.plan.false_alarm * probe / self.window_samples
         while self._count < piece.stop:
             filled = self._window.samples
             if not filled:
@@ -150,10 +150,8 @@ class Band:
             self._count += take
             if self._window.samples == self.window_samples:
                 self._close_window()
-            elif not self._gate.is_open and self._window.samples % probe == 0:
-                # Together the early looks add a tenth to the false alarms of snapshots, and none to bearings.
-                if self._listen(0.1 * self.plan.false_alarm * probe / self.window_samples):
-                    self._open_gate()
+            elif not self._gate.is_open and self._window.samples % probe == 0 and self._listen(early_false_alarm):
+                self._open_gate()
 
     def _listen(self, false_alarm: float) -> Wavefront | None:
         """The window's wavefront, if the squelch finds one."""
@@ -162,11 +160,7 @@ class Band:
             return None
         # Noise may be more coloured than the band's filter alone would make it.
         wave = Wavefront.of(window, memory)
-        if (
-            wave
-            and wave.looks < window.samples / memory
-            and not holds_signal(window, wave.looks, false_alarm)
-        ):
+        if wave and wave.looks < window.samples / memory and not holds_signal(window, wave.looks, false_alarm):
             return None
         return wave
 
@@ -205,9 +199,7 @@ class Band:
         )
 
     def _flags_between(self, start: int, stop: int) -> set[str]:
-        return {
-            flag for first, last, flags in self._flagged if first < stop and last > start for flag in flags
-        }
+        return {flag for first, last, flags in self._flagged if first < stop and last > start for flag in flags}
 
     def _forget_before(self, sample: int, lead_in: float) -> None:
         self._gate.forget_before(sample - lead_in)

@@ -14,7 +14,8 @@ CAPACITY_BYTES = 1 << 30
 class BlockQueue:
     """When full it drops its older half, so that what remains is fresh and has one gap, not many."""
 
-    def __init__(self) -> None:
+    def __init__(self, capacity_s: float = CAPACITY_S) -> None:
+        self._capacity_s = capacity_s
         self._blocks: deque[Block] = deque()
         self._changed = threading.Condition(threading.Lock())
         self._woken = False
@@ -22,7 +23,7 @@ class BlockQueue:
 
     def put(self, block: Block) -> int:
         """Never waits. Returns the sample instants dropped to make room."""
-        capacity = min(CAPACITY_S * block.tuning.sample_rate_hz, CAPACITY_BYTES / (8 * len(block.iq)))
+        capacity = min(self._capacity_s * block.tuning.sample_rate_hz, CAPACITY_BYTES / (8 * len(block.iq)))
         capacity += max(block.batch_samples, 2 * block.samples)
         with self._changed:
             self._blocks.append(block)

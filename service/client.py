@@ -50,9 +50,7 @@ def subscribe(
     secret_key_file, server_key_file
         For CURVE: this client's secret key, and the public key of every endpoint or of each.
     """
-    return _Subscription(
-        endpoint, topics, newest_only, timeout_s, secret_key_file, server_key_file
-    ).messages()
+    return _Subscription(endpoint, topics, newest_only, timeout_s, secret_key_file, server_key_file).messages()
 
 
 def subscribe_async(
@@ -158,8 +156,4 @@ class _Subscription:
             self._next_seq[run] = {}
         missed = max(message.seq - self._next_seq[run].get(message.topic, message.seq), 0)
         self._next_seq[run][message.topic] = message.seq + 1
-        return (
-            dataclasses.replace(message, missed=missed, restarted=restarted)
-            if missed or restarted
-            else message
-        )
+        return dataclasses.replace(message, missed=missed, restarted=restarted) if missed or restarted else message

@@ -59,9 +59,7 @@ class ArraySettings(Section):
     @model_validator(mode="after")
     def _one_channel_each(self) -> Self:
         if not len(self.rows) == len(set(self.rows)) == len(self.positions_m):
-            raise ValueError(
-                f"channels must name {len(self.positions_m)} different channels, one for each position"
-            )
+            raise ValueError(f"channels must name {len(self.positions_m)} different channels, one for each position")
         return self
 
     @property
@@ -198,9 +196,7 @@ class Config(Section):
         """The settings by which to read a recording, whatever source the daemon uses."""
         if isinstance(self.source, SigmfSettings):
             return self.source
-        return SigmfSettings(
-            **self.source.model_dump(include={"block_samples", "remove_dc"}, exclude_unset=True)
-        )
+        return SigmfSettings(**self.source.model_dump(include={"block_samples", "remove_dc"}, exclude_unset=True))
 
 
 def default_config() -> Config:

@@ -61,17 +61,13 @@ def _unknown_key(location: list[str | int], kind: str | None) -> str:
         return f'is not a key of kind = "{kind}"; it belongs to {", ".join(kinds)}'
     homes = [".".join(where) for where, _, name in known if name == key]
     if homes and not difflib.get_close_matches(key, here, cutoff=0.85):
-        return "is an unknown key here; it belongs " + (
-            f"in [{homes[0]}]" if homes[0] else "above the first section"
-        )
+        return "is an unknown key here; it belongs " + (f"in [{homes[0]}]" if homes[0] else "above the first section")
     return "is an unknown key" + (_suggest(key, here) or f"; the keys here are {', '.join(here)}")
 
 
 def _suggest(word: str, choices: list[str]) -> str:
     word = word.lower()[:100]
-    close = difflib.get_close_matches(word, choices, n=1) or [
-        c for c in choices if word and c.startswith(word)
-    ]
+    close = difflib.get_close_matches(word, choices, n=1) or [c for c in choices if word and c.startswith(word)]
     return f"; did you mean {close[0]}?" if close else ""
 
 

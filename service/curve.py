@@ -60,9 +60,7 @@ def connect_all(
 class Guard:
     """Encrypts a socket that is about to bind, and admits only the listed clients."""
 
-    def __init__(
-        self, socket: "zmq.Socket[bytes]", secret_key_file: KeyFile, allowed: Iterable[KeyFile]
-    ) -> None:
+    def __init__(self, socket: "zmq.Socket[bytes]", secret_key_file: KeyFile, allowed: Iterable[KeyFile]) -> None:
         self._allowed = {read_key(path) for path in allowed}
         socket.curve_secretkey = read_key(secret_key_file, "secret")
         socket.curve_server = True

@@ -4,7 +4,6 @@ import contextlib
 import gc
 import logging
 import sys
-import threading
 import time
 from typing import TYPE_CHECKING, Any
 
@@ -41,7 +40,7 @@ class Daemon:
         self._monitor = monitor = Monitor(config, self._queue)
         self._metrics = Metrics(monitor.status, lambda: monitor.latest_bearings)
         self._feed = LiveFeed(config.band_names, monitor.page_frame)
-        self._stop = threading.Event()
+        self.is_stopping = False
         self._publish_s = self._busy_s = 0.0
         self._state: dict[str, Any] = {}
         self._ticked_s = self._status_s = self._petted_s = time.monotonic()
@@ -50,7 +49,8 @@ class Daemon:
         self.source_is_open = False
 
     def stop(self) -> None:
-        self._stop.set()
+        """Takes no lock, so a signal handler may call it."""
+        self.is_stopping = True
 
     def run(self) -> None:
         """Serve until `stop`."""
@@ -82,7 +82,7 @@ class Daemon:
                 self.source_is_open = not acquisition.stop(CLOSE_S)
 
     def _loop(self, pipeline: "Pipeline", acquisition: Acquisition) -> None:
-        while not self._stop.is_set():
+        while not self.is_stopping:
             if acquisition.fatal:
                 raise acquisition.fatal
             source = acquisition.state

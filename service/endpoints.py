@@ -13,9 +13,7 @@ DEFAULT_ENDPOINT = "tcp://127.0.0.1:5556"
 def check_endpoint(endpoint: str) -> str:
     match = re.fullmatch(r"tcp://[\w.*:%\[\]-]+:(\*|[0-9]{1,5})|ipc://[^\0]+", endpoint, re.ASCII)
     if not match or int((match[1] or "0").replace("*", "0")) > 65535:
-        raise InputError(
-            f'an endpoint should look like "{DEFAULT_ENDPOINT}" or "ipc://path", not {endpoint!r:.100}'
-        )
+        raise InputError(f'an endpoint should look like "{DEFAULT_ENDPOINT}" or "ipc://path", not {endpoint!r:.100}')
     return endpoint
 
 

@@ -60,9 +60,7 @@ class HttpServer(socketserver.ThreadingTCPServer):
             super().process_request(request, client_address)
             return
         with contextlib.suppress(OSError):
-            request.send(
-                b"HTTP/1.0 503 Service Unavailable\r\n\r\ntoo many connections\n", socket.MSG_DONTWAIT
-            )
+            request.send(b"HTTP/1.0 503 Service Unavailable\r\n\r\ntoo many connections\n", socket.MSG_DONTWAIT)
         self.shutdown_request(request)
 
     def process_request_thread(self, request: Any, client_address: Any) -> None:

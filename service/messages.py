@@ -62,9 +62,7 @@ class Status(Message):
 
 _TYPES: dict[str, type[Message]] = {"bearing": Bearing, "snapshots": Snapshots, "status": Status}
 _KEYS = {
-    kind: [
-        field.name for field in dataclasses.fields(cls) if field.name not in ("topic", "missed", "restarted")
-    ]
+    kind: [field.name for field in dataclasses.fields(cls) if field.name not in ("topic", "missed", "restarted")]
     for kind, cls in _TYPES.items()
 }
 
@@ -85,9 +83,7 @@ def decode(frames: list[bytes]) -> Message | None:
         if not (isinstance(values["seq"], int) and isinstance(values["station"], str)):
             raise ValueError("its seq or station has the wrong type")
         if kind == "snapshots":
-            values |= {
-                key: np.frombuffer(values[key], "<f4") for key in ("angle_deg", "coherence", "power_dbfs")
-            }
+            values |= {key: np.frombuffer(values[key], "<f4") for key in ("angle_deg", "coherence", "power_dbfs")}
         return _TYPES[kind](topic=topic, **values)
     except (ValueError, KeyError, IndexError, TypeError, msgpack.UnpackException) as error:
         raise ValueError(f"not a pdpdoa message: {error!r}") from None

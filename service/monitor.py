@@ -40,9 +40,7 @@ class Monitor:
 
     @property
     def source(self) -> SourceState:
-        return (
-            self.acquisition.state if self.acquisition else SourceState("starting", "compiling the kernels")
-        )
+        return self.acquisition.state if self.acquisition else SourceState("starting", "compiling the kernels")
 
     def unhealthy(self) -> str | None:
         if self.loop_ran_s is not None and time.monotonic() - self.loop_ran_s > STUCK_LOOP_S:
@@ -81,9 +79,7 @@ class Monitor:
                 "state": pipeline.keeper.state if pipeline else "none",
                 "reason": pipeline.keeper.reason if pipeline else "no samples yet",
             },
-            "flags": sorted(
-                flag for flag, at_s in self.fault_seen_s.copy().items() if now_s - at_s < FAULT_HOLD_S
-            ),
+            "flags": sorted(flag for flag, at_s in self.fault_seen_s.copy().items() if now_s - at_s < FAULT_HOLD_S),
         }
 
     def status(self) -> dict[str, Any]:
@@ -97,9 +93,7 @@ class Monitor:
             "load": self.load,
             "counters": {
                 "samples": self.samples,
-                "dropped_samples": dict(acquisition.dropped)
-                if acquisition
-                else dict.fromkeys(LOSS_CAUSES, 0),
+                "dropped_samples": dict(acquisition.dropped) if acquisition else dict.fromkeys(LOSS_CAUSES, 0),
                 "snapshots": dict(self.snapshots),
                 "bearings": dict(self.bearings),
                 "reopens": acquisition.reopens if acquisition else 0,
@@ -128,9 +122,7 @@ class Monitor:
                     "frequency_hz": settings and settings.frequency_hz,
                     "bandwidth_hz": settings and settings.bandwidth_hz,
                     "bearing": self.latest_bearings.get(name),
-                    "residual_deg": rounded(band.solution.residual_deg, 1)
-                    if band and band.solution
-                    else None,
+                    "residual_deg": rounded(band.solution.residual_deg, 1) if band and band.solution else None,
                 }
             )
         return status | {

@@ -12,7 +12,6 @@ from .config import Config
 from .curve import Guard
 from .endpoints import bind
 
-
 MESSAGE_VERSION = 1
 #: What a subscriber that stops reading may cost in memory. Past that, it alone loses messages.
 SUBSCRIBER_BYTES = 64 << 20
@@ -49,9 +48,7 @@ class Publisher:
         message_bytes = 12 * config.source.block_samples * settings.snapshots
         if config.band:
             rate_hz = config.source.sample_rate_hz or 2.4e6
-            message_bytes = int(
-                message_bytes * min(3 * max(band.bandwidth_hz for band in config.band) / rate_hz, 1)
-            )
+            message_bytes = int(message_bytes * min(3 * max(band.bandwidth_hz for band in config.band) / rate_hz, 1))
         self._socket.sndhwm = min(max(SUBSCRIBER_BYTES // (message_bytes + 500), 16), 20_000)
         self._socket.maxmsgsize = 4096  # Subscribers send only their topics.
         try:

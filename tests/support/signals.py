@@ -8,9 +8,7 @@ HALF_WAVE_M = C / FREQUENCY_HZ / 2
 R1 = [0, 5, 10.5, 16.5, 23, 30, 37.5, 45.5]
 R2 = [0, 0.4, 2.4, 4, 9.2, 10.4, 13.6, 16.4]
 ARRAYS = {
-    f"{name}-{count}": np.array(r[:count]) * HALF_WAVE_M
-    for name, r in (("r1", R1), ("r2", R2))
-    for count in (3, 5, 8)
+    f"{name}-{count}": np.array(r[:count]) * HALF_WAVE_M for name, r in (("r1", R1), ("r2", R2)) for count in (3, 5, 8)
 }
 
 

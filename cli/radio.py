@@ -1,0 +1,81 @@
+"""`pdpdoa devices` and `pdpdoa record`."""
+
+import contextlib
+import dataclasses
+import sys
+import threading
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ..estimation.errors import InputError
+from .common import ConfigFile, Force, blaming, load, on_stop_signal, progress
+
+
+def devices(args: Annotated[str, typer.Option(help="Narrow the search, as in driver=uhd.")] = "") -> None:
+    """List the SoapySDR receivers that are attached."""
+    from ..drivers import soapy_api
+    from ..drivers.source import SourceError
+
+    found = soapy_api.find_devices(args)
+    for keys in found:
+        naming = ",".join(f"{key}={value}" for key, value in keys.items() if key != "label")
+        try:
+            device = soapy_api.Device(naming)
+            try:
+                detail = f"receive channels: {device.call('getNumChannels', soapy_api.RX)}"
+            finally:
+                device.attempt("unmake")
+        except SourceError as error:
+            detail = str(error)
+        print(f'{keys.get("label", keys.get("driver", "?"))}\n  args = "{naming}"\n  {detail}')
+    if not found:
+        if "driver" in soapy_api.parse_args(args):
+            soapy_api.require_driver(args)
+        modules = ", ".join(soapy_api.installed_drivers()) or "none; install your radio's soapysdr0.8-module-* package"
+        print(f"no SoapySDR receiver was found (drivers installed: {modules})", file=sys.stderr)
+        print('a KrakenSDR is not listed here: use kind = "heimdall" or "kraken-suite"', file=sys.stderr)
+
+
+def record(
+    config: ConfigFile,
+    seconds: Annotated[float, typer.Option(help="How much to record; gaps do not count.")],
+    output: Annotated[Path, typer.Option("--output", "-o", help="The stem of the two files to write.")],
+    force: Force = False,
+) -> None:
+    """Record the source as SigMF. Ctrl-C ends it early and keeps what there is."""
+    if not 0 < seconds < 1e9:
+        raise InputError(f"--seconds must be a positive number, not {seconds:g}")
+    settings = load(config)
+    from ..drivers.sigmf_writer import SigmfWriter
+    from ..service.capture import capture
+    from ..service.front_end import FrontEnd
+
+    about = {
+        "core:author": settings.station,
+        "core:hw": settings.source.kind,
+        "pdpdoa:positions_m": settings.array.positions_m,
+        "pdpdoa:channels": settings.array.rows,
+        "pdpdoa:fov_deg": settings.array.fov_deg,
+        "pdpdoa:dc_removed": settings.source.remove_dc,
+    }
+    writer = SigmfWriter(output, about, force)
+    # Replay does not remove DC by default, so what the live run would remove is removed here.
+    front_end = FrontEnd(None, settings.source.remove_dc)
+    stop = threading.Event()
+    on_stop_signal(stop.set)
+    try:
+        with (
+            blaming(config),
+            contextlib.closing(capture(settings, seconds, stop)) as blocks,
+            progress("recording", seconds) as advance,
+        ):
+            for block in blocks:
+                clean = front_end(block)
+                writer.write(dataclasses.replace(block, iq=clean.iq, clipped="clipped" in clean.flags))
+                advance(block.samples / block.tuning.sample_rate_hz)
+    finally:
+        writer.close()
+        if writer.samples:
+            print(f"{writer.meta_path}: {writer.samples} samples, {writer.gaps} gaps", file=sys.stderr)

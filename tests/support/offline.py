@@ -1,0 +1,85 @@
+"""Writes recordings without the product's code, and runs them through its pipeline in this process."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+
+from pdpdoa.drivers.source import Timeline, Tuning
+from pdpdoa.service.config import Config
+from pdpdoa.service.offline import open_for, run_recording
+from pdpdoa.service.pipeline import Pipeline
+
+from .signals import ARRAYS, FREQUENCY_HZ
+
+RATE_HZ = 2.4e6
+POSITIONS_M = ARRAYS["r2-5"]
+ARRAY_TOML = f"[array]\npositions_m = {POSITIONS_M.tolist()}\n"
+
+
+def encode(iq, datatype):
+    """[channels, samples] as SigMF's interleaved bytes."""
+    values = np.ascontiguousarray(iq.T, np.complex128).view(float)
+    kind, bits = datatype[1], int(datatype[2:].partition("_")[0])
+    if kind == "i":
+        values = np.rint(values * 2 ** (bits - 1))
+    elif kind == "u":
+        values = np.rint((values + 1) * (2**bits - 1) / 2)
+    return values.astype(f"{'>' if datatype.endswith('be') else '<'}{kind}{bits // 8}").tobytes()
+
+
+def write_sigmf(stem, iq, datatype="cf32_le", captures=None, overall=None, rate_hz=RATE_HZ):
+    keys = {
+        "core:datatype": datatype,
+        "core:version": "1.2.0",
+        "core:sample_rate": rate_hz,
+        "core:num_channels": len(iq),
+    }
+    captures = [{"core:sample_start": 0, "core:frequency": FREQUENCY_HZ}] if captures is None else captures
+    Path(f"{stem}.sigmf-data").write_bytes(encode(iq, datatype))
+    meta = Path(f"{stem}.sigmf-meta")
+    meta.write_text(json.dumps({"global": keys | (overall or {}), "captures": captures, "annotations": []}))
+    return meta
+
+
+def make_config(positions_m=POSITIONS_M, **sections):
+    array = {"positions_m": list(map(float, positions_m))} | sections.pop("array", {})
+    return Config.model_validate({"array": array} | sections)
+
+
+class Collector:
+    def __init__(self):
+        self.bearings, self.blocks = [], []
+
+    def bearing(self, body, handed_at_s):
+        self.bearings.append(body)
+
+    def snapshots(self, body, handed_at_s):
+        self.blocks.append(body)
+
+    def column(self, key, band=None):
+        return np.array([bearing[key] for bearing in self.bearings if band in (None, bearing["band"])])
+
+
+def estimate(path, config=None, whole=False):
+    config, collector = config or make_config(), Collector()
+    run_recording(config, open_for(config, Path(path)), collector, whole)
+    return collector.bearings
+
+
+class Bench(Collector):
+    """A pipeline that a test feeds by hand."""
+
+    def __init__(self, config=None, tuning=None):
+        super().__init__()
+        self.pipeline, self.timeline = Pipeline(config or make_config(), self), Timeline()
+        self.tuning = tuning or Tuning(FREQUENCY_HZ, RATE_HZ)
+
+    def feed(self, iq, block_samples=4096):
+        for block in self.timeline.split(iq.astype(np.complex64), self.tuning, block_samples):
+            self.pipeline.process(block)
+        return self
+
+    def finish(self):
+        self.pipeline.flush()
+        return self
