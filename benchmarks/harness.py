@@ -1,6 +1,7 @@
 """What the benchmarks share. Import it first: it holds NumPy to one thread."""
 
 import contextlib
+import importlib
 import os
 import socket
 import subprocess
@@ -11,11 +12,13 @@ import urllib.request
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 for _variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):
     os.environ[_variable] = "1"
 
 PDPDOA = [sys.executable, "-m", "pdpdoa.cli"]
+TESTS = Path(__file__).parents[1] / "tests"
 
 
 def best_times_s(jobs: Sequence[Callable[[], object]], rounds: int = 7) -> list[float]:
@@ -76,3 +79,12 @@ def _answers(url: str) -> bool:
     except OSError:
         return False
     return True
+
+
+def mock_heimdall(positions_m: Sequence[float], frame_samples: int) -> Any:
+    """The tests' mock server, hearing a source at 25° and 20 dB. Use it in a `with`."""
+    import numpy as np
+
+    sys.path.insert(0, str(TESTS))
+    kraken, signals = (importlib.import_module(f"support.{name}") for name in ("kraken", "signals"))
+    return kraken.Heimdall(signals.scene(np.random.default_rng(1), positions_m, 25, frame_samples))

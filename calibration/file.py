@@ -33,13 +33,37 @@ class ValidFor(_Record):
     sample_rate_hz: SampleRate
     gain_db: tuple[float, ...] | None
 
+    def other_array(self, positions_m: list[float], channels: list[int]) -> str | None:
+        """How the array that this was made for differs from the given one, if it does."""
+        for key, own, given in (
+            ("positions_m", self.positions_m, positions_m),
+            ("channels", self.channels, channels),
+        ):
+            if len(own) != len(given) or not np.allclose(own, given, rtol=0, atol=1e-7):
+                return f"was made for another array: its {key} is {list(own)}, not {given}"
+        return None
+
+    def other_tuning(self, tuning: Tuning) -> str | None:
+        """How the receiver's settings differ from those that this was made at, if they do."""
+        # The Kraken suite's stream rounds the frequency to single precision.
+        if not math.isclose(self.frequency_hz, tuning.frequency_hz, rel_tol=1e-6):
+            return f"made at {self.frequency_hz / 1e6:.4f} MHz, not {tuning.frequency_hz / 1e6:.4f} MHz"
+        if not math.isclose(self.sample_rate_hz, tuning.sample_rate_hz, rel_tol=1e-6):
+            return f"made at {self.sample_rate_hz / 1e6:g} MS/s, not {tuning.sample_rate_hz / 1e6:g} MS/s"
+        gains = zip(self.gain_db or (), tuning.gain_db or (), strict=False)
+        for then_db, now_db in gains:
+            if abs(then_db - now_db) > 0.05:
+                return f"made at a gain of {then_db:g} dB, not {now_db:g} dB"
+        return None
+
 
 class ReferenceRecord(_Record):
     source: str
     #: None for an injected signal.
     angle_deg: float | None
     snr_db: float
-    residual_deg: float
+    #: None if it gave only delays.
+    residual_deg: float | None
 
 
 class Calibration(_Record):
@@ -73,30 +97,6 @@ class Calibration(_Record):
     @property
     def gains(self) -> Complexes:
         return np.asarray(10 ** (np.array(self.gain_db) / 20) * np.exp(1j * np.radians(self.phase_deg)))
-
-    def other_array(self, positions_m: list[float], channels: list[int]) -> str | None:
-        """How the array that this was made for differs from the given one, if it does."""
-        for key, own, given in (
-            ("positions_m", self.valid_for.positions_m, positions_m),
-            ("channels", self.valid_for.channels, channels),
-        ):
-            if len(own) != len(given) or not np.allclose(own, given, rtol=0, atol=1e-7):
-                return f"was made for another array: its {key} is {list(own)}, not {given}"
-        return None
-
-    def other_tuning(self, tuning: Tuning) -> str | None:
-        """How the receiver's settings differ from those that this was made at, if they do."""
-        made = self.valid_for
-        # The Kraken suite's stream rounds the frequency to single precision.
-        if not math.isclose(made.frequency_hz, tuning.frequency_hz, rel_tol=1e-6):
-            return f"it was made at {made.frequency_hz / 1e6:.4f} MHz, not {tuning.frequency_hz / 1e6:.4f} MHz"
-        if not math.isclose(made.sample_rate_hz, tuning.sample_rate_hz, rel_tol=1e-6):
-            return f"it was made at {made.sample_rate_hz / 1e6:g} MS/s, not {tuning.sample_rate_hz / 1e6:g} MS/s"
-        gains = zip(made.gain_db or (), tuning.gain_db or (), strict=False)
-        for then_db, now_db in gains:
-            if abs(then_db - now_db) > 0.05:
-                return f"it was made at a gain of {then_db:g} dB, not {now_db:g} dB"
-        return None
 
     def save(self, path: Path) -> None:
         content = {"format": "pdpdoa-calibration", "version": FORMAT_VERSION} | self.model_dump()

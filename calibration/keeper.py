@@ -132,7 +132,7 @@ class Keeper:
     def _load(self) -> Calibration:
         assert self._path
         calibration = Calibration.load(self._path)
-        if problem := calibration.other_array(*self._array):
+        if problem := calibration.valid_for.other_array(*self._array):
             raise InputError(f"{self._path}: the calibration {problem}")
         return calibration
 
@@ -146,7 +146,8 @@ class Keeper:
         if self._pilot_heard_ns is not None:
             verdict = "tracking", "following the pilot"
         elif self._file:
-            problem = self._file.other_tuning(self._tuning) or self._voided_by
+            difference = self._file.valid_for.other_tuning(self._tuning)
+            problem = f"it was {difference}" if difference else self._voided_by
             verdict = ("void", problem) if problem else ("valid", f"made {self._file.created[:40]}")
         elif self._settings.pilot_band is not None:
             verdict = ("void", self._voided_by) if self._voided_by else ("missing", "waiting for the pilot")

@@ -58,7 +58,7 @@ class BandFilter:
         self.noise_memory = 1.0
 
         width = 1.0 if bandwidth_hz is None else bandwidth_hz / sample_rate_hz
-        if width > 0.6:
+        if width > 0.65:
             # One bandwidth past its edges, so wide a band has already wrapped around into itself.
             if delay_samples.any():
                 self._add_stage(0.5, DELAY_TRANSITION, 1, delay_samples)

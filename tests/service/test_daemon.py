@@ -61,7 +61,7 @@ def test_overload_drops_whole_blocks_counts_them_and_flags_the_gap(serve):
 
 def test_the_queue_rides_out_a_stall_and_is_bounded():
     queue, timeline = BlockQueue(), Timeline()
-    blocks = timeline.split(np.zeros((2, 2000), np.complex64), Tuning(1e9, 1e3), 10)
+    blocks = (timeline.stamp(np.zeros((2, 10), np.complex64), Tuning(1e9, 1e3)) for _ in range(200))
     assert sum(queue.put(next(blocks)) for _ in range(45)) == 0
     dropped = sum(map(queue.put, blocks))
     kept = list(iter(lambda: queue.get(0), None))

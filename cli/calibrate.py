@@ -1,0 +1,80 @@
+"""`pdpdoa calibrate`."""
+
+import contextlib
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from ..estimation.errors import InputError
+from .common import ConfigFile, load
+
+if TYPE_CHECKING:
+    from ..calibration.file import Calibration
+
+LIVE = "live"
+
+
+def calibrate(
+    references: Annotated[
+        list[str],
+        typer.Argument(
+            metavar="REC@DEG...",
+            help="REC@-30 is a source at a known angle, and REC@injected one signal split to every channel. "
+            "As REC, the word live takes samples from the configured source.",
+        ),
+    ],
+    config: ConfigFile,
+    output: Annotated[Path, typer.Option("--output", "-o", help="The calibration file to write.")],
+    fit_positions: Annotated[bool, typer.Option("--fit-positions", help="Needs three or more angles.")] = False,
+    band: Annotated[str | None, typer.Option(help="Listen to the references in this band only.")] = None,
+    seconds: Annotated[float, typer.Option(help="How long to listen to a live reference.")] = 0.5,
+    angle_error_deg: Annotated[float, typer.Option(help="How well the angles are known; adds to sigma_deg.")] = 0.0,
+) -> None:
+    """Measure the channels' gains, phases and delays, and perhaps the elements' positions."""
+    if not (0 < seconds < 1e6 and 0 <= angle_error_deg <= 45):
+        raise InputError("--seconds must be positive, and --angle-error-deg from 0 to 45")
+    settings, wanted = load(config), [_parse(text) for text in references]
+    from ..calibration.fit import fit
+    from ..service.references import from_recording, from_source
+
+    measured = []
+    for (name, angle_deg), text in zip(wanted, references, strict=True):
+        if name != LIVE:
+            measured.append(from_recording(settings, Path(name), angle_deg, band))
+            continue
+        if sys.stdin.isatty() and len(wanted) > 1:
+            typer.prompt(f"Set up {text}, then press Enter", default="", show_default=False, err=True)
+        measured.append(from_source(settings, seconds, angle_deg, band))
+    result = fit(measured, settings.array.positions_m, settings.array.rows, fit_positions, angle_error_deg)
+    result.calibration.save(output)
+    _report(result.calibration)
+    for note in result.notes:
+        print(f"note: {note}", file=sys.stderr)
+
+
+def _parse(text: str) -> tuple[str, float | None]:
+    name, at, place = text.rpartition("@")
+    if at and place == "injected":
+        return name or LIVE, None
+    with contextlib.suppress(ValueError):
+        if at and abs(angle_deg := float(place.replace("−", "-").removesuffix("°"))) <= 90:
+            return name or LIVE, angle_deg
+    raise InputError(f"{text}: a reference is REC@DEG, with an angle from -90 to 90, or REC@injected")
+
+
+def _report(calibration: "Calibration") -> None:
+    print("channel  gain dB  phase °  delay samples  position m")
+    for n, channel in enumerate(calibration.valid_for.channels):
+        delay = "unknown" if calibration.delay_samples is None else f"{calibration.delay_samples[n]:+.3f}"
+        print(
+            f"{channel:7}  {calibration.gain_db[n]:+7.2f}  {calibration.phase_deg[n]:+7.1f}  {delay:>13}  "
+            f"{calibration.positions_m[n]:10.4f}"
+        )
+    for reference in calibration.references:
+        place = "injected" if reference.angle_deg is None else f"{reference.angle_deg:g}"
+        residual = "gave delays only" if reference.residual_deg is None else f"residual {reference.residual_deg:.2f}°"
+        detail = f", {residual}" * (len(calibration.references) > 1)
+        print(f"{reference.source}@{place}: SNR {reference.snr_db:.1f} dB{detail}")
+    print(f"residual: {calibration.residual_deg:.3f}° rms of phase")

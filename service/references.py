@@ -1,0 +1,60 @@
+"""Gathers calibration references from recordings or from the live source."""
+
+import contextlib
+import logging
+import threading
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from ..calibration.reference import Reference, measure
+from ..drivers.source import Block
+from ..estimation import InputError
+from .capture import capture
+from .config import Config
+from .front_end import FrontEnd
+from .offline import open_for
+
+log = logging.getLogger(__name__)
+
+#: Samples of all channels that are read from one reference; its phases are long since exact by then.
+MAX_VALUES = 1 << 24
+
+
+def from_recording(config: Config, path: Path, angle_deg: float | None, band: str | None) -> Reference:
+    blocks = open_for(config, path).blocks(1 << 16, injected=angle_deg is None)
+    return _measure(config, blocks, config.for_recordings().remove_dc, str(path), angle_deg, band)
+
+
+def from_source(config: Config, seconds: float, angle_deg: float | None, band: str | None) -> Reference:
+    with contextlib.closing(capture(config, seconds, threading.Event())) as blocks:
+        return _measure(config, blocks, config.source.remove_dc, "live", angle_deg, band)
+
+
+def _measure(
+    config: Config, blocks: Iterator[Block], remove_dc: bool, label: str, angle_deg: float | None, name: str | None
+) -> Reference:
+    band = next((band for band in config.band if band.name == name), None)
+    if name is not None and band is None:
+        raise InputError(f"--band: no [[band]] is named {name!r}")
+    front_end, pieces, values, tuning, clipped = FrontEnd(config.array.rows, remove_dc), [], 0, None, False
+    for block in blocks:
+        if tuning and (block.tuning != tuning or block.reopened):
+            log.warning("%s: only the part before the receiver was retuned or reopened is used", label)
+            break
+        clean, tuning = front_end(block), block.tuning
+        pieces.append(clean.iq)
+        clipped |= "clipped" in clean.flags
+        values += clean.iq.size
+        if values >= MAX_VALUES:
+            break
+    if tuning is None:
+        raise InputError(f"{label}: holds no samples from the antennas")
+    if clipped:
+        log.warning("%s: the reference clips, which distorts the gains; make it weaker", label)
+    config.array.at(tuning.frequency_hz)
+    if band and (problem := band.outside(tuning.frequency_hz, tuning.sample_rate_hz)):
+        raise InputError(f"{label}: {problem}")
+    band_hz = band and (band.frequency_hz, band.bandwidth_hz)
+    return measure(label, angle_deg, np.concatenate(pieces, axis=1), tuning, config.array.positions_m, band_hz)
