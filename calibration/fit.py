@@ -50,7 +50,9 @@ def fit(
     )
     for reference in references[1:]:
         if problem := valid_for.other_tuning(reference.tuning):
-            raise InputError(f"the references are inconsistent: {references[0].label} was {problem} like {reference.label}")
+            raise InputError(
+                f"the references are inconsistent: {references[0].label} was {problem} like {reference.label}"
+            )
     delays, delay_variance = _combine_delays(references)
     references = [_at_centre(reference, delays) for reference in references]
 

@@ -64,7 +64,10 @@ def measure(
         selector = BandFilter(rate_hz, 0.0, None, none)
         if spectrum.delay_samples is not None:
             # Once the channels are aligned, every frequency shows the phases of the centre.
-            frequency_hz, selector = tuning.frequency_hz, BandFilter(rate_hz, 0.0, 0.6 * rate_hz, spectrum.delay_samples)
+            frequency_hz, selector = (
+                tuning.frequency_hz,
+                BandFilter(rate_hz, 0.0, 0.6 * rate_hz, spectrum.delay_samples),
+            )
             along_m = (np.array(positions_m) - np.mean(positions_m)) * math.sin(math.radians(angle_deg or 0.0))
             delays = spectrum.delay_samples + along_m / SPEED_OF_LIGHT_M_S * rate_hz
             delay_variance = spectrum.delay_variance
@@ -93,9 +96,13 @@ def _trusted_wavefront(iq: Samples, noise_memory: float) -> Wavefront:
         raise InputError(f"the reference is too weak: the channels share no signal; {advice}")
     if not wave.live.all():
         dead = ", ".join(map(str, np.flatnonzero(~wave.live)))
-        raise InputError(f"the reference is too weak on element {dead} (counting from 0), which is dead; check its cable")
+        raise InputError(
+            f"the reference is too weak on element {dead} (counting from 0), which is dead; check its cable"
+        )
     if _snr_db(wave) < WEAKEST_SNR_DB:
-        raise InputError(f"the reference is too weak: {_snr_db(wave):.1f} dB SNR, under {WEAKEST_SNR_DB:g} dB; {advice}")
+        raise InputError(
+            f"the reference is too weak: {_snr_db(wave):.1f} dB SNR, under {WEAKEST_SNR_DB:g} dB; {advice}"
+        )
     if (error_deg := math.degrees(math.sqrt(wave.own_phase_variance))) > WORST_PHASE_DEG:
         raise InputError(f"the reference is too weak for its length: it gives the phases only to {error_deg:.0f}°")
     if wave.second_share > POOR_SECOND_SHARE:

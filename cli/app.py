@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from . import calibrate, estimate, listen, radio, serve, table
+from . import calibrate, estimate, listen, network, radio, serve, table
 
 
 def _group(description: str) -> typer.Typer:
@@ -38,7 +38,17 @@ def _options(
     """Holds the options that come before a command."""
 
 
-for _command in (serve.serve, serve.check, listen.listen, estimate.estimate, radio.devices, radio.record, calibrate.calibrate):
+for _command in (
+    serve.serve,
+    serve.check,
+    listen.listen,
+    estimate.estimate,
+    radio.devices,
+    radio.record,
+    calibrate.calibrate,
+    network.proxy,
+    network.keygen,
+):
     app.command()(_command)
 
 for _name, _description, _commands in (

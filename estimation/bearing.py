@@ -82,7 +82,10 @@ class BearingSolver:
         u = float(lobes_u[power.argmax()])
         budget = _budget(wave, np.exp(1j * k * u), k, float(power.max()), uncertainty.at(u))
         second_share = wave.second_share
-        poor_fit = budget.misfit > POOR_MISFIT or second_share > POOR_SECOND_SHARE
+        # An echo ripples the amplitudes too. So do unequal gains, so they count only as far as the phases agree.
+        sizes = wave.amplitude * np.abs(wave.vector)
+        ripple = min(float(sizes.var() / np.mean(sizes**2)), 2 * budget.misfit) if budget.misfit else 0.0
+        poor_fit = budget.misfit + ripple > POOR_MISFIT or second_share > POOR_SECOND_SHARE
         if poor_fit:
             # An echo bends the phase most where it fades the signal, so the louder channels count more.
             weights = np.outer(wave.amplitude, wave.amplitude) / np.mean(wave.amplitude**2)

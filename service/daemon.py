@@ -137,8 +137,9 @@ class Daemon:
     def bearing(self, body: dict[str, Any], handed_at_s: float) -> None:
         self._send("bearing", body, handed_at_s)
         self._monitor.bearings[body["band"]] += 1
-        self._monitor.latest_bearings[body["band"]] = body
-        self._feed.note(body)
+        # The page goes by this host's clock, which a receiver's stamps need not agree with.
+        self._monitor.latest_bearings[body["band"]] = heard = body | {"heard_s": time.time()}
+        self._feed.note(heard)
 
     def _send(self, kind: str, body: dict[str, Any], handed_at_s: float) -> None:
         began_s = time.monotonic()

@@ -48,8 +48,8 @@ class LiveFeed:
 
     def note(self, bearing: dict[str, Any]) -> None:
         """Called by the pipeline, which this never makes wait."""
-        history, time_s = self._history[bearing["band"]], bearing["time_ns"] / 1e9
-        if not history or time_s - history[-1][0] >= 0.99 * FRAME_S:
+        history, time_s = self._history[bearing["band"]], bearing["heard_s"]
+        if not history or time_s // FRAME_S != history[-1][0] // FRAME_S:
             history.append([round(time_s, 3), round(bearing["angle_deg"], 2)])
 
     @contextlib.contextmanager

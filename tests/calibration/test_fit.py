@@ -132,7 +132,9 @@ def test_weak_and_inconsistent_references_are_refused(calibrate, rng):
 
 
 def test_a_band_rescues_a_narrow_reference_beside_a_stronger_signal(calibrate, rng):
-    iq = scene(rng, POSITIONS_M, 10, 100_000, 0) + 5 * scene(rng, POSITIONS_M, -35, 100_000, waveform=tone(100_000, 0.3))
+    iq = scene(rng, POSITIONS_M, 10, 100_000, 0) + 5 * scene(
+        rng, POSITIONS_M, -35, 100_000, waveform=tone(100_000, 0.3)
+    )
     config = make_config(band=[{"name": "ref", "frequency_hz": 1e9 + 24e3, "bandwidth_hz": 10e3}])
     result, _ = calibrate((iq, 10), config=config, band="ref")
     assert np.abs(result.calibration.phase_deg).max() < 1
@@ -146,14 +148,18 @@ def test_sigma_includes_the_calibrations_own_error(calibrate, rng):
         scores.append((bearing["angle_deg"] - 30) / bearing["sigma_deg"])
     assert np.std(scores) == pytest.approx(1, abs=0.2)
     _, section = calibrate((scene(rng, POSITIONS_M, 0, 5000), 0), angle_error_deg=0.5)
-    assert bearing_of(scene(rng, POSITIONS_M, 0, 5000), calibration=section)["sigma_deg"] == pytest.approx(0.5, abs=0.01)
+    assert bearing_of(scene(rng, POSITIONS_M, 0, 5000), calibration=section)["sigma_deg"] == pytest.approx(
+        0.5, abs=0.01
+    )
 
 
 def test_measured_recordings_with_scrambled_channels(shared, calibrate, tmp_path, rng):
     folder = shared / "recordings" / "rfsoc_ula4"
     positions_m = np.array(json.loads((folder / "geometry.json").read_text())["positions_m"]) * 28  # As if at 1 GHz.
     gains = (10 ** rng.uniform(-0.2, 0.2, 4) * np.exp(2j * np.pi * rng.random(4)))[:, None]
-    truth = {row["recording"]: float(row["angle_deg"]) for row in csv.DictReader((folder / "truth.csv").read_text().split())}
+    truth = {
+        row["recording"]: float(row["angle_deg"]) for row in csv.DictReader((folder / "truth.csv").read_text().split())
+    }
     iq = {name: gains * np.fromfile(folder / f"{name}.sigmf-data", "<c8").reshape(-1, 4).T for name in truth}
     _, section = calibrate((iq.pop("az_p00"), 0), config=make_config(positions_m))
     config = make_config(positions_m, array={"fov_deg": [-90, 90]}, calibration=section)

@@ -83,7 +83,10 @@ def test_a_pilot_follows_drift_restores_after_a_reopen_and_is_missed(rng):
         assert all("uncalibrated" in b["flags"] or abs(b["angle_deg"] - 40) < 0.15 for b in fox)
         return ["uncalibrated" in bearing["flags"] for bearing in fox]
 
-    start_rad, drift_rad = rng.uniform(-3, 3, (2, 5, 1)), np.outer([0, 0.1, -0.3, 0.2, 0.5], np.linspace(0, 1, 80 * WINDOW))
+    start_rad, drift_rad = (
+        rng.uniform(-3, 3, (2, 5, 1)),
+        np.outer([0, 0.1, -0.3, 0.2, 0.5], np.linspace(0, 1, 80 * WINDOW)),
+    )
     flagged = run(start_rad[0] + drift_rad)
     assert flagged[0]
     assert not any(flagged[2:])

@@ -21,7 +21,8 @@ def record(tmp_path):
 def assert_same_as_live(live, replayed):
     assert len(live) > 10
     for bearing in live:
-        for key in ("samples", "flags", "angle_deg", "sigma_deg", "power_dbfs"):
+        assert replayed[bearing["seq"]]["flags"] == bearing["flags"]
+        for key in ("samples", "angle_deg", "sigma_deg", "power_dbfs"):
             assert replayed[bearing["seq"]][key] == pytest.approx(bearing[key], rel=1e-4)
 
 

@@ -95,7 +95,9 @@ def test_silence_publishes_nothing_and_the_edges_of_a_transmission_are_kept(rng)
 
 
 def test_snapshots_do_not_wait_for_the_end_of_a_long_window(rng):
-    bench = Bench(make_config(estimator={"window_s": 60}), Tuning(1e9, 1e4)).feed(scene(rng, POSITIONS_M, 20, 3000), 500)
+    bench = Bench(make_config(estimator={"window_s": 60}), Tuning(1e9, 1e4)).feed(
+        scene(rng, POSITIONS_M, 20, 3000), 500
+    )
     assert (len(bench.blocks), len(bench.bearings)) == (6, 0)
 
 

@@ -59,7 +59,12 @@ def test_a_grating_lobe_is_a_coin_toss(rng):
 def test_what_no_plane_wave_fits_is_flagged(rng):
     direct, echo = scene(rng, POSITIONS_M, 20, 5000), steering(POSITIONS_M, -33) * tone(5000, 0.01)
     second = scene(rng, POSITIONS_M, -45, 5000, waveform=tone(5000, 0.2))
-    for iq in (direct[[0, 1, 3, 2, 4]], direct + 0.06j * echo, direct + 0.7 * second, scene(rng, POSITIONS_M, 85, 5000)):
+    for iq in (
+        direct[[0, 1, 3, 2, 4]],
+        direct + 0.06j * echo,
+        direct + 0.7 * second,
+        scene(rng, POSITIONS_M, 85, 5000),
+    ):
         (bearing,) = Bench(make_config(array={"fov_deg": [-60, 60]})).feed(iq).finish().bearings
         assert "poor_fit" in bearing["flags"]
 
@@ -92,8 +97,14 @@ def test_invalid_samples_and_extreme_scales(rng, scale):
     iq = scene(rng, POSITIONS_M, 20, 5000) * np.float32(scale)
     iq[2, 100], iq[0, 4500] = np.nan, np.inf
     bench = Bench(make_config(source={"remove_dc": True})).feed(iq).finish()
-    assert (bench.bearings[0]["angle_deg"], bench.bearings[0]["flags"]) == (pytest.approx(20, abs=0.02), ["invalid_samples"])
-    assert np.flatnonzero(np.isnan(np.concatenate([block["angle_deg"] for block in bench.blocks]))).tolist() == [100, 4500]
+    assert (bench.bearings[0]["angle_deg"], bench.bearings[0]["flags"]) == (
+        pytest.approx(20, abs=0.02),
+        ["invalid_samples"],
+    )
+    assert np.flatnonzero(np.isnan(np.concatenate([block["angle_deg"] for block in bench.blocks]))).tolist() == [
+        100,
+        4500,
+    ]
 
 
 def test_clean_signals_on_two_elements_and_along_the_axis():

@@ -1,0 +1,40 @@
+"""`pdpdoa proxy` and `pdpdoa keygen`."""
+
+import contextlib
+import signal
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from .common import Force
+from .listen import SecretKey, ServerKeys
+
+
+def proxy(
+    stations: Annotated[list[str], typer.Argument(help="The daemons' endpoints.")],
+    bind: Annotated[str, typer.Option(help="The endpoint for subscribers.")] = "tcp://127.0.0.1:5557",
+    secret_key: SecretKey = None,
+    server_key: ServerKeys = None,
+    allow: Annotated[list[Path] | None, typer.Option(help="For CURVE: an admitted subscriber's .key file.")] = None,
+) -> None:
+    """Forward many stations' messages, unchanged, to one endpoint."""
+    from ..service.logs import log_to_stderr
+    from ..service.proxy import run_proxy
+
+    log_to_stderr(with_time=True)
+    # ZeroMQ's proxy returns only for an exception.
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, signal.default_int_handler)
+    with contextlib.suppress(KeyboardInterrupt):
+        run_proxy(stations, bind, secret_key, server_key or [], allow or [])
+
+
+def keygen(
+    stem: Annotated[Path, typer.Argument(help="Writes STEM.key and STEM.key_secret.")], force: Force = False
+) -> None:
+    """Make a CURVE key pair."""
+    from ..service.curve import make_keys
+
+    public, secret = make_keys(stem, force)
+    print(f"{public}: the public key, to hand out\n{secret}: the secret key, to keep")

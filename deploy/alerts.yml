@@ -1,0 +1,45 @@
+groups:
+  - name: pdpdoa
+    rules:
+      - alert: PdpdoaUnreachable
+        expr: up{job="pdpdoa"} == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "The daemon at {{ $labels.instance }} does not answer."
+
+      # A Kraken's routine calibration pauses the stream for some seconds.
+      - alert: PdpdoaSourceDown
+        expr: pdpdoa_source_up == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "No samples at {{ $labels.instance }}; /readyz gives the reason."
+
+      - alert: PdpdoaSamplesDropped
+        expr: increase(pdpdoa_dropped_samples_total{cause!~"not_ready|recording_gap"}[5m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} is losing samples: {{ $labels.cause }}."
+
+      # Snapshots are left out, since the squelch holds back the first of each transmission.
+      - alert: PdpdoaLatencyHigh
+        expr: histogram_quantile(0.99, rate(pdpdoa_latency_seconds_bucket{topic="bearing"}[5m])) > 0.25
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Bearings at {{ $labels.instance }} are over 250 ms late."
+
+      - alert: PdpdoaCalibrationVoid
+        expr: pdpdoa_calibration_state{state=~"void|missing"} == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "Bearings at {{ $labels.instance }} cannot be trusted: the calibration is {{ $labels.state }}."
+
+      - alert: PdpdoaInputFault
+        expr: pdpdoa_input_fault == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The input at {{ $labels.instance }} has a fault: {{ $labels.fault }}."

@@ -1,0 +1,21 @@
+// Everything from the daemon enters the page as text nodes or numbers, never as markup.
+
+export const byId = (id) => document.getElementById(id);
+
+export function element(tag, className, ...children) {
+  const node = document.createElement(tag);
+  node.className = className;
+  node.append(...children);
+  return node;
+}
+
+export const themeColour = (name) => getComputedStyle(document.documentElement).getPropertyValue(name);
+
+// Steps of the golden angle keep any number of bands apart.
+export const bandColour = (index, alpha = 1) =>
+  `hsl(${(200 + index * 137.5) % 360} 80% ${themeColour("--band-light")} / ${alpha})`;
+
+export function signed(value, digits) {
+  const size = Math.abs(value).toFixed(digits);
+  return (Number(size) === 0 ? "" : value < 0 ? "−" : "+") + size;
+}

@@ -1,0 +1,115 @@
+import { bandColour, byId, element, signed } from "./dom.js";
+
+const FLAG_MEANINGS = {
+  clipped: "The receiver is clipping: lower the gain.",
+  dead_channel: "A channel is dead: check its antenna and cable.",
+  invalid_samples: "The source delivers samples that are not numbers.",
+};
+
+export function setPill(id, text, tone) {
+  Object.assign(byId(id), { textContent: text, className: `pill ${tone}` });
+}
+
+function setFacts(id, facts) {
+  const fact = ([name, value, tone = ""]) => element("div", "", element("dt", "", name), element("dd", tone, value));
+  byId(id).replaceChildren(...facts.map(fact));
+}
+
+// Replaced only on a change, or a screen reader would announce them five times a second.
+export function setAlerts(alerts) {
+  if (byId("alerts").textContent === alerts.map(([text]) => text).join("")) return;
+  byId("alerts").replaceChildren(...alerts.map(([text, tone]) => element("p", tone, text)));
+}
+
+export function showState({ source, calibration, flags, bands }) {
+  const sourceTone = { up: "good", down: "bad" }[source.state] ?? "warn";
+  const uncalibrated = ["missing", "void"].includes(calibration.state);
+  setPill("source", `${source.kind} ${source.state}`, sourceTone);
+  setPill("calibration", `calibration: ${calibration.state}`, uncalibrated ? "bad" : calibration.state === "none" ? "" : "good");
+  byId("calibration").title = calibration.reason;
+  setAlerts([
+    ...(source.state === "up" ? [] : [[`Source ${source.state}: ${source.reason}`, sourceTone]]),
+    ...(uncalibrated ? [[`Bearings are uncalibrated: ${calibration.reason}`, "bad"]] : []),
+    ...flags.map((flag) => [FLAG_MEANINGS[flag] ?? flag, "warn"]),
+    ...bands.filter((band) => band.reason).map((band) => [band.reason, "warn"]),
+  ]);
+}
+
+export function showBearing({ name, bearing, fresh, ageS }) {
+  byId("chosen").textContent = name;
+  byId("bearing-card").classList.toggle("quiet", !fresh);
+  byId("angle").textContent = bearing ? `${signed(bearing.angle_deg, bearing.sigma_deg < 0.1 ? 2 : 1)}°` : "–";
+  byId("sigma").textContent = bearing ? `± ${Number(bearing.sigma_deg.toPrecision(2))}°` : "";
+  const silence = bearing ? `no signal for ${Math.round(ageS)} s` : "no signal yet";
+  const flags = fresh ? bearing.flags.map((flag) => element("span", "pill warn", flag)) : [element("span", "pill", silence)];
+  byId("flags").replaceChildren(...flags);
+  const shown = (format) => (bearing ? format(bearing) : "–");
+  setFacts("details", [
+    ["SNR", shown((b) => `${b.snr_db.toFixed(1)} dB`)],
+    ["Fit", shown((b) => b.coherence.toFixed(3))],
+    ["Runner-up", shown((b) => (b.alt_angle_deg === null ? "none" : `${signed(b.alt_angle_deg, 1)}°`))],
+    ["Wrong lobe", shown((b) => (b.ambiguity < 0.001 ? "< 0.1 %" : `${(100 * b.ambiguity).toFixed(1)} %`))],
+  ]);
+}
+
+// Made once, so that a tap or the keyboard's focus survives the updates.
+export function makeBandButtons(bands, choose) {
+  const button = (band, index) => {
+    const node = element("button", "", element("span", "dot"), element("span", "name", band.name), element("span", ""));
+    node.title = band.name;
+    node.onclick = () => choose(index);
+    return node;
+  };
+  byId("bands").replaceChildren(...bands.map(button));
+}
+
+export function showBands(bands, chosen) {
+  bands.forEach((band, index) => {
+    const button = byId("bands").children[index];
+    button.setAttribute("aria-pressed", index === chosen);
+    button.firstChild.style.background = bandColour(index);
+    button.lastChild.textContent = band.fresh ? `${signed(band.bearing.angle_deg, 1)}°` : "quiet";
+    button.lastChild.className = !band.fresh ? "aside" : band.bearing.flags.length ? "warn" : "";
+  });
+}
+
+function bar(from, to, tone) {
+  const [left, right] = [Math.min(from, to), Math.max(from, to)].map((share) => 100 * Math.max(0, Math.min(1, share)));
+  const fill = element("div", tone);
+  Object.assign(fill.style, { left: `${left}%`, width: `${right - left}%` });
+  return element("td", "", element("div", "track", fill));
+}
+
+export function showChannels(frame, band) {
+  const loudest = Math.max(...(frame.level_dbfs ?? []));
+  const row = (channel, index) => {
+    const level = frame.level_dbfs?.[index] ?? null;
+    const residual = band.fresh ? (band.residual_deg?.[index] ?? null) : null;
+    return element(
+      "tr",
+      "",
+      element("td", "", channel),
+      element("td", "number", level === null ? "–" : signed(level, 1)),
+      bar(0, 1 + (level ?? -90) / 90, level > -6 || level < loudest - 15 ? "warn" : "good"),
+      element("td", "number", residual === null ? "–" : `${signed(residual, 1)}°`),
+      bar(0.5, 0.5 + residual / 60, residual === null ? "product" : Math.abs(residual) > 10 ? "warn" : "good"),
+    );
+  };
+  byId("channels").replaceChildren(...frame.channels.map(row));
+}
+
+export function showHealth({ source, counters, load, queue_s: queueS }, band) {
+  const losses = Object.entries(counters.dropped_samples).filter(([, samples]) => samples);
+  const whole = (number) => number.toLocaleString("en");
+  const mega = (hertz, unit) => (hertz ? `${Number((hertz / 1e6).toFixed(4))} ${unit}` : "–");
+  setFacts("health", [
+    ["Tuned to", mega(source.frequency_hz, "MHz")],
+    ["Sample rate", mega(source.sample_rate_hz, "MS/s")],
+    ["Latency", band.fresh ? `${(1000 * band.bearing.latency_s).toFixed(1)} ms` : "–"],
+    ["Load", `${Math.round(100 * load)} %`, load > 0.8 ? "warn" : ""],
+    ["Queue", `${Math.round(1000 * queueS)} ms`],
+    ["Reopens", whole(counters.reopens)],
+    ...(losses.length ? [] : [["Samples lost", "0"]]),
+    ...losses.map(([cause, samples]) => [`Lost: ${cause.replace("_", " ")}`, whole(samples), "warn"]),
+  ]);
+}

@@ -1,0 +1,84 @@
+import { bandColour, themeColour } from "./dom.js";
+
+const SLOTS = 600;
+
+function axis(more) {
+  const line = { stroke: () => themeColour("--line"), width: 1 };
+  return { stroke: () => themeColour("--muted"), grid: line, ticks: { show: false }, font: "12px system-ui", ...more };
+}
+
+function plot(box, options) {
+  const size = () => ({ width: box.clientWidth, height: box.clientHeight });
+  const data = options.series.map(() => []);
+  box.replaceChildren();
+  const chart = new uPlot({ ...size(), legend: { show: false }, cursor: { show: false }, ...options }, data, box);
+  const observer = new ResizeObserver(() => chart.setSize(size()));
+  observer.observe(box);
+  chart.hooks.destroy = [() => observer.disconnect()];
+  return chart;
+}
+
+// Dots, not lines: bursts from different transmitters must not be joined.
+export function historyPlot(box, frame) {
+  const dots = (index) => ({
+    paths: () => null,
+    points: { show: true, size: 3.5, width: 0, fill: () => bandColour(index) },
+  });
+  const chart = plot(box, {
+    scales: { x: { time: false, range: [-frame.history_s, 0] }, y: { range: frame.fov_deg } },
+    axes: [
+      axis({ size: 28, space: 70, values: (_, ticks) => ticks.map((tick) => (tick ? `−${-tick} s` : "now")) }),
+      axis({ size: 42, values: (_, ticks) => ticks.map((tick) => `${tick}°`.replace("-", "−")) }),
+    ],
+    series: [{}, ...frame.bands.map((_, index) => dots(index))],
+  });
+  const stepS = frame.history_s / SLOTS;
+  const times = Array.from({ length: SLOTS + 1 }, (_, slot) => (slot - SLOTS) * stepS);
+  chart.show = (history, nowS) => {
+    const rows = history.map((points) => {
+      const row = times.map(() => null);
+      for (const [timeS, angleDeg] of points) {
+        const slot = SLOTS + Math.floor(timeS / stepS) - Math.floor(nowS / stepS);
+        if (slot >= 0 && slot <= SLOTS) row[slot] = angleDeg;
+      }
+      return row;
+    });
+    chart.setData([times, ...rows]);
+  };
+  return chart;
+}
+
+export function spectrumPlot(box, frame) {
+  function markBands({ ctx, bbox, valToPos }) {
+    frame.bands.forEach((band, index) => {
+      const centre = valToPos(band.frequency_hz / 1e6, "x", true);
+      if (band.frequency_hz === null || !(centre >= bbox.left && centre <= bbox.left + bbox.width)) return;
+      const half = Math.max(valToPos((band.frequency_hz + band.bandwidth_hz / 2) / 1e6, "x", true) - centre, 2);
+      ctx.fillStyle = bandColour(index, 0.35);
+      ctx.fillRect(centre - half, bbox.top, 2 * half, bbox.height);
+    });
+  }
+  // The scale only widens at once; it narrows when the spectrum has left a third of it empty.
+  let range = [0, 0];
+  function steadyRange(_, low, high) {
+    if (low === null) return [-100, 0];
+    if (low < range[0] || high > range[1] || range[1] - range[0] > high - low + 35) {
+      range = [10 * Math.floor(low / 10 - 0.3), 10 * Math.ceil(high / 10 + 0.3)];
+    }
+    return range;
+  }
+  const chart = plot(box, {
+    scales: { x: { time: false }, y: { range: steadyRange } },
+    axes: [
+      axis({ size: 28, space: 80, values: (_, ticks) => ticks.map((tick) => String(Number(tick.toFixed(6)))) }),
+      axis({ size: 42, values: (_, ticks) => ticks.map((tick) => String(tick).replace("-", "−")) }),
+    ],
+    series: [{}, { stroke: () => themeColour("--text"), width: 1, points: { show: false } }],
+    hooks: { drawAxes: [markBands] },
+  });
+  chart.show = ({ spectrum_dbfs: levels, source }) => {
+    const megahertz = (_, bin) => (source.frequency_hz + (bin / levels.length - 0.5) * source.sample_rate_hz) / 1e6;
+    chart.setData(levels ? [levels.map(megahertz), levels] : [[], []]);
+  };
+  return chart;
+}
