@@ -42,15 +42,22 @@ def free_port() -> int:
 class Served:
     endpoint: str
     url: str
+    ready_s: float
 
     def metrics(self) -> dict[str, float]:
         with urllib.request.urlopen(f"{self.url}/metrics", timeout=10) as reply:
             lines = [line.rpartition(" ") for line in reply.read().decode().splitlines() if line[0] != "#"]
-        return {name: float(value) for name, _, value in lines}
+        return {name: float(value) for name, _, value in lines} | {"streamed_s": time.monotonic() - self.ready_s}
 
 
 def dropped(metrics: dict[str, float]) -> int:
     return int(sum(value for name, value in metrics.items() if name.startswith("pdpdoa_dropped_samples_total")))
+
+
+def losses_and_load(metrics: dict[str, float]) -> str:
+    """The load is the share of the run that the pipeline's thread was busy."""
+    busy_s = sum(metrics[f'pdpdoa_stage_seconds_sum{{stage="{stage}"}}'] for stage in ("estimate", "publish"))
+    return f"{dropped(metrics)} samples dropped, load {busy_s / metrics['streamed_s']:.2f}"
 
 
 @contextlib.contextmanager
@@ -67,7 +74,7 @@ def serving(config: str) -> Iterator[Served]:
                 if process.poll() is not None:
                     raise SystemExit(log.read_text())
                 time.sleep(0.1)
-            yield Served(endpoint, f"http://{listen}")
+            yield Served(endpoint, f"http://{listen}", time.monotonic())
         finally:
             process.terminate()
             process.wait()

@@ -19,7 +19,7 @@ def run(name: str, source: str, seconds: float) -> None:
     snapshots = metrics['pdpdoa_snapshots_total{band="wideband"}']
     print(
         f"{name}: {metrics['pdpdoa_samples_total']:,.0f} samples, {snapshots:,.0f} snapshots, "
-        f"{harness.dropped(metrics)} dropped, load {metrics['pdpdoa_realtime_load_ratio']:.2f}"
+        f"{harness.losses_and_load(metrics)}"
     )
 
 

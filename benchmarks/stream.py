@@ -85,7 +85,7 @@ def main() -> None:
     block_ms = 1e3 * options.block / options.rate_hz
     print(f"{options.array} at {options.rate_hz / 1e6:g} MS/s for {options.seconds:g} s, blocks of {block_ms:.2f} ms")
     print(f"angles received {ours.snapshots:,}, messages missed {ours.missed_messages}")
-    print(f"samples dropped {harness.dropped(metrics)}, load {metrics['pdpdoa_realtime_load_ratio']:.2f}")
+    print(harness.losses_and_load(metrics))
     for name, own_ms, bare_ms, blocks in (
         ("median", ours.median_ms, bare.median_ms, 1),
         ("99th percentile", ours.p99_ms, bare.p99_ms, 3),

@@ -1,13 +1,12 @@
 """`pdpdoa proxy` and `pdpdoa keygen`."""
 
-import contextlib
-import signal
+import threading
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from .common import Force
+from .common import Force, on_stop_signal
 from .listen import SecretKey, ServerKeys
 
 
@@ -23,11 +22,9 @@ def proxy(
     from ..service.proxy import run_proxy
 
     log_to_stderr(with_time=True)
-    # ZeroMQ's proxy returns only for an exception.
-    for number in (signal.SIGTERM, signal.SIGINT):
-        signal.signal(number, signal.default_int_handler)
-    with contextlib.suppress(KeyboardInterrupt):
-        run_proxy(stations, bind, secret_key, server_key or [], allow or [])
+    stop = threading.Event()
+    on_stop_signal(stop.set)
+    run_proxy(stations, bind, secret_key, server_key or [], allow or [], stop)
 
 
 def keygen(

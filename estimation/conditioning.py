@@ -1,11 +1,13 @@
 """First looks at a block of samples: its peak, its power, and its DC."""
 
+import math
+
 import numpy as np
-from numpy.typing import NDArray
 
 from .geometry import Samples
 from .jit import kernel, reads, writes
-from .simd import Array
+from .simd import LANES, Array, bits, load_complex, splat, store
+from .simd_math import log
 
 #: The DC estimate is held for this many samples, counted from the start and not from a block's edge.
 DC_CELL = 1024
@@ -35,21 +37,24 @@ def is_clipped(iq: Samples, largest: float, full_scale: float | None) -> bool:
 
 
 @kernel(reads("complex64", 2))
-def _mean_power(iq: Array) -> Array:
-    power = np.zeros(iq.shape[1])
-    for n in range(iq.shape[0]):
-        for t in range(iq.shape[1]):
-            power[t] += np.float64(iq[n, t].real) ** 2 + np.float64(iq[n, t].imag) ** 2
-    return (power / iq.shape[0]).astype(np.float32)
-
-
-def snapshot_power_dbfs(iq: Samples) -> NDArray[np.float32]:
+def snapshot_power_dbfs(iq: Array) -> Array:
     """Each snapshot's mean power per element."""
-    power: NDArray[np.float32] = _mean_power(iq)
-    with np.errstate(divide="ignore"):
-        np.log10(power, out=power)
-    power *= 10
-    return power
+    out = np.empty(iq.shape[1], np.float32)
+    for start in range(0, iq.shape[1], LANES):
+        if start + LANES <= iq.shape[1]:
+            power = splat(0.0)
+            for n in range(len(iq)):
+                real, imag = load_complex(iq, (n, start))
+                power += real * real + imag * imag
+            if not bits((power < 1e-30) | (power > 1e30)):
+                store(out, start, log(power * (1 / len(iq))) * (10 / math.log(10)))
+                continue
+        for t in range(start, min(start + LANES, iq.shape[1])):  # The tail, and powers beyond single precision.
+            exact = 0.0
+            for n in range(len(iq)):
+                exact += np.float64(iq[n, t].real) ** 2 + np.float64(iq[n, t].imag) ** 2
+            out[t] = 10 * np.log10(exact / len(iq))
+    return out
 
 
 @kernel(reads("complex64", 2), "int64", "float64", writes("complex128"), writes("complex128"), reorder_sums=True)

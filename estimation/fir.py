@@ -5,10 +5,19 @@ from numpy.typing import NDArray
 
 from .geometry import Complexes, Samples
 from .jit import inline, kernel, reads, writes
-from .simd import LANES, Array, load, splat, store, total
+from .simd import LANES, Array, load, new_tile, splat, store, total
 
-#: Samples taken in at a time, so that one channel's share stays in cache between copy and filter.
-PIECE_SAMPLES = 8192
+#: Samples taken in at a time, so that they stay in the first-level cache between copy and filter.
+PIECE_SAMPLES = 2048
+
+
+@inline
+def _copy(source: Array, target: Array, count: int) -> None:
+    whole = count - count % LANES
+    for at in range(0, whole, LANES):
+        store(target, at, load(source, at))
+    for at in range(whole, count):
+        target[at] = source[at]
 
 
 @inline
@@ -61,22 +70,22 @@ def _filter(
     the real and the imaginary part of an output. `simple` means real taps and no decimation.
     """
     out = np.empty((len(iq), 2 * max((held + iq.shape[1] - span) // step + 1, 0)), np.float32)
+    row = new_tile((span + min(2 * PIECE_SAMPLES, iq.shape[1])) // LANES + 3).reshape(-1)
     left = held
     for n in range(len(iq)):
-        row, left, done = history[n], held, 0
+        _copy(history[n], row, held)
+        left, done = held, 0
         for start in range(0, iq.shape[1], 2 * PIECE_SAMPLES):
-            piece, space = iq[n, start : start + 2 * PIECE_SAMPLES], row[left:]
-            for i in range(piece.size):
-                space[i] = piece[i]
-            left += piece.size
+            size = min(2 * PIECE_SAMPLES, iq.shape[1] - start)
+            _copy(iq[n, start:], row[left:], size)
+            left += size
             count = max((left - span) // step + 1, 0)
             made = _across_outputs(row[offsets[n] :], taps[n], count, out[n, 2 * done :]) if simple else 0
             _across_taps(row[offsets[n] + made * step :], taps[n], step, count - made, out[n, 2 * (done + made) :])
             done += count
             left -= count * step
-            rest = row[count * step :]
-            for i in range(left):
-                row[i] = rest[i]
+            _copy(row[count * step :], history[n], left)
+            _copy(history[n], row, left)
     return out, left
 
 
@@ -97,7 +106,7 @@ class Fir:
         self._span = 2 * (int(offsets.max()) + length)
         self._step = 2 * decimation
         self._simple = decimation == 1 and not taps.imag.any()
-        self._history = np.zeros((channels, self._span + LANES + 2 * PIECE_SAMPLES), np.float32)
+        self._history = np.zeros((channels, self._span), np.float32)
         self._held = 0
 
     def reset(self) -> None:

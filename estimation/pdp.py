@@ -52,7 +52,8 @@ class Pdp:
 
     def __call__(self, iq: NDArray[Any]) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
         count = iq.shape[1]
-        angle_deg, coherence = np.empty((2, -(-count // LANES) * LANES), np.float32)
+        room = -(-count // LANES) * LANES
+        angle_deg, coherence = np.empty(room, np.float32), np.empty(room, np.float32)
         if self._threads == 1 or count < 2 * THREAD_SNAPSHOTS:
             self._run(iq, angle_deg, coherence)
         else:

@@ -1,7 +1,10 @@
 """The bounded queue between acquisition and estimation."""
 
+import dataclasses
 import threading
 from collections import deque
+
+import numpy as np
 
 from ..drivers.source import Block
 
@@ -9,6 +12,8 @@ from ..drivers.source import Block
 CAPACITY_S = 0.5
 #: The same bound in memory, for very fast sources.
 CAPACITY_BYTES = 1 << 30
+#: Joined blocks still fit the second-level cache.
+JOINED_SAMPLES = 16_384
 
 
 class BlockQueue:
@@ -47,6 +52,18 @@ class BlockQueue:
                 return None
             self.samples -= self._blocks[0].samples
             return self._blocks.popleft()
+
+    def join_backlog(self, block: Block) -> Block:
+        """The block just taken, joined with those that wait behind it and follow on from it."""
+        parts = [block]
+        with self._changed:
+            while self._blocks and (len(parts) + 1) * block.samples <= JOINED_SAMPLES:
+                after = self._blocks[0]
+                if after.gap or after.reopened or after.clipped != block.clipped or after.iq.shape != block.iq.shape:
+                    break
+                parts.append(self._blocks.popleft())
+                self.samples -= after.samples
+        return dataclasses.replace(block, iq=np.hstack([part.iq for part in parts])) if parts[1:] else block
 
     def wake(self) -> None:
         """End the wait of `get` early."""

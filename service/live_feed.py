@@ -48,9 +48,9 @@ class LiveFeed:
 
     def note(self, bearing: dict[str, Any]) -> None:
         """Called by the pipeline, which this never makes wait."""
-        history, time_s = self._history[bearing["band"]], bearing["heard_s"]
+        history, time_s = self._history[bearing["band"]], round(bearing["heard_s"], 3)
         if not history or time_s // FRAME_S != history[-1][0] // FRAME_S:
-            history.append([round(time_s, 3), round(bearing["angle_deg"], 2)])
+            history.append([time_s, round(bearing["angle_deg"], 2)])
 
     @contextlib.contextmanager
     def viewer(self) -> Iterator[Iterator[bytes] | None]:

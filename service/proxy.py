@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import threading
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -24,8 +25,9 @@ def run_proxy(
     secret_key: Path | None,
     server_keys: Sequence[Path],
     allowed: Sequence[Path],
+    stop: threading.Event,
 ) -> None:
-    """Runs until interrupted. The one secret key serves toward the stations and toward the subscribers."""
+    """Runs until `stop`. The one secret key serves toward the stations and toward the subscribers."""
     if bool(secret_key) != bool(server_keys or allowed):
         raise InputError("--secret-key goes with --server-key (toward the stations) or --allow (toward subscribers)")
     with zmq.Context() as context, contextlib.ExitStack() as stack:
@@ -39,4 +41,15 @@ def run_proxy(
         log.info("forwarding %d stations to %s", len(stations), bound)
         if not allowed and not is_local(endpoint):
             log.warning("%s is not loopback and has no encryption; pass --secret-key and --allow", endpoint)
-        zmq.proxy(inward, outward)
+        # A busy proxy never returns to Python, so signals are handled on this thread and it runs on another.
+        ours, its = (stack.enter_context(context.socket(zmq.PAIR)) for _ in range(2))
+        ours.bind("inproc://control")
+        its.connect("inproc://control")
+        forwarding = threading.Thread(target=zmq.proxy_steerable, args=(inward, outward, None, its), name="proxy")
+        forwarding.start()
+        while forwarding.is_alive() and not stop.is_set():
+            forwarding.join(0.1)
+        if not forwarding.is_alive():
+            raise OSError("the proxy has failed")
+        ours.send(b"TERMINATE")
+        forwarding.join()

@@ -15,6 +15,7 @@ from .endpoints import bind
 MESSAGE_VERSION = 1
 #: What a subscriber that stops reading may cost in memory. Past that, it alone loses messages.
 SUBSCRIBER_BYTES = 64 << 20
+_MORE = int(zmq.SNDMORE)  # Arithmetic on the enum would cost more than the send.
 
 
 class Envelope:
@@ -61,7 +62,7 @@ class Publisher:
 
     def send(self, topic: str, body: dict[str, Any]) -> None:
         payload = self._packer.pack(self._envelope.wrap(topic, body))
-        self._socket.send(topic.encode(), zmq.SNDMORE)
+        self._socket.send(topic.encode(), _MORE)
         self._socket.send(payload)
 
     def close(self) -> None:

@@ -70,6 +70,17 @@ def test_the_queue_rides_out_a_stall_and_is_bounded():
     assert [block.gap for block in kept] == [True] + [False] * (len(kept) - 1)
 
 
+def test_a_backlog_is_joined_but_never_across_a_gap():
+    queue, timeline = BlockQueue(), Timeline()
+    for index in range(5):
+        if index == 3:
+            timeline.skip(7, "overflow")
+        queue.put(timeline.stamp(np.full((2, 10), index, np.complex64), Tuning(1e9, 1e3)))
+    joined = [queue.join_backlog(queue.get(0)) for _ in range(2)]
+    assert [(block.iq[1, ::10].real.tolist(), block.gap) for block in joined] == [([0, 1, 2], False), ([3, 4], True)]
+    assert queue.samples == 0
+
+
 def test_it_answers_probes_and_stops_cleanly_while_it_compiles(serve, tmp_path):
     daemon = serve(STEADY, ready=False, env={"NUMBA_CACHE_DIR": str(tmp_path / "empty")})
     daemon.wait_unready("compiling")
