@@ -50,14 +50,11 @@ class Served:
         return {name: float(value) for name, _, value in lines} | {"streamed_s": time.monotonic() - self.ready_s}
 
 
-def dropped(metrics: dict[str, float]) -> int:
-    return int(sum(value for name, value in metrics.items() if name.startswith("pdpdoa_dropped_samples_total")))
-
-
 def losses_and_load(metrics: dict[str, float]) -> str:
     """The load is the share of the run that the pipeline's thread was busy."""
     busy_s = sum(metrics[f'pdpdoa_stage_seconds_sum{{stage="{stage}"}}'] for stage in ("estimate", "publish"))
-    return f"{dropped(metrics)} samples dropped, load {busy_s / metrics['streamed_s']:.2f}"
+    lost = {name.split('"')[1]: int(n) for name, n in metrics.items() if name.startswith("pdpdoa_dropped") and n}
+    return f"dropped {lost or 'nothing'}, load {busy_s / metrics['streamed_s']:.2f}"
 
 
 @contextlib.contextmanager

@@ -73,9 +73,8 @@ def main() -> None:
     ]
     print(f"{len(memory_mib)} faults, {last.counters['reopens']} reopens, lost: {last.counters['dropped_samples']}")
     print(f"healthy subscriber: {received:,} messages, {missed} missed, worst bearing off by {worst_deg:.3f}°")
-    print(
-        f"received plus lost: {(counted[1] - counted[0]) / RATE_HZ:.2f} s of {(last.time_ns - first.time_ns) / 1e9:.2f} s"
-    )
+    passed_s = (last.time_ns - first.time_ns) / 1e9
+    print(f"received plus lost: {(counted[1] - counted[0]) / RATE_HZ:.2f} s of {passed_s:.2f} s")
     print("memory, MiB, by fifths of the run:", *(f"{np.median(part):.0f}" for part in np.array_split(memory_mib, 5)))
 
 

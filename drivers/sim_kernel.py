@@ -1,5 +1,8 @@
 """Compiled signal generators. Each sample depends on its index alone, so any split gives the same."""
 
+import cmath
+import math
+
 import numpy as np
 
 from ..estimation.jit import inline, kernel, reads, writes
@@ -20,6 +23,11 @@ from ..estimation.simd_math import log, sincos_turns
 
 #: Columns of `emitters`. Angles are in turns, rates in turns a sample, and times in samples.
 AMPLITUDE, IS_NOISE, OFFSET, MIDDLE, SWING, SWEEP_RATE, START, BURST, PERIOD = range(9)
+
+
+@inline
+def _fraction(turns: float) -> float:
+    return float(turns - np.floor(turns))  # Far quicker than %.
 
 
 @inline
@@ -58,30 +66,38 @@ def render(first: int, keys: Array, noise: float, emitters: Array, turns: Array,
     noise and then the emitters'.
     """
     channels = len(out)
-    scratch = new_tile(2)
+    scratch, still = new_tile(2), np.empty(turns.shape, np.complex64)
+    for e in range(len(emitters)):
+        for n in range(channels):
+            still[e, n] = cmath.exp(2j * math.pi * turns[e, n] * math.sin(2 * math.pi * emitters[e, MIDDLE]))
     for column in range(0, out.shape[1], LANES):
         index = first + column
         for n in range(channels):
             real, imag = _gaussian(keys[n], index, scratch)
             store_complex(out, (n, column), real * noise, imag * noise)
         for e in range(len(emitters)):
-            since = index - emitters[e, START]
-            if since <= -LANES:
+            since, burst, period = index - emitters[e, START], emitters[e, BURST], emitters[e, PERIOD]
+            if since <= -LANES or (since >= burst and burst <= since % period < period - LANES):
                 continue
             level = select(ramp(min(since, 0.0)) >= 0.0, emitters[e, AMPLITUDE], 0.0)
-            if emitters[e, BURST] < np.inf:
+            if burst < np.inf and not 0 <= since % period < burst - LANES:
                 for lane in range(LANES):
-                    scratch[0, lane] = (since + lane) % emitters[e, PERIOD] < emitters[e, BURST]
+                    scratch[0, lane] = (since + lane) % period < burst
                 level *= load(scratch, 0)
             if emitters[e, IS_NOISE]:
                 a, b = _gaussian(keys[channels + e], index, scratch)
             else:
-                b, a = sincos_turns(ramp(0.0) * emitters[e, OFFSET] + index * emitters[e, OFFSET] % 1.0)
+                b, a = sincos_turns(ramp(0.0) * emitters[e, OFFSET] + _fraction(index * emitters[e, OFFSET]))
             a, b = a * level, b * level
-            _, sweep = sincos_turns(ramp(0.0) * emitters[e, SWEEP_RATE] + index * emitters[e, SWEEP_RATE] % 1.0)
-            u, _ = sincos_turns(splat(emitters[e, MIDDLE]) - sweep * emitters[e, SWING])
+            moving, u = emitters[e, SWING] != 0, splat(0.0)
+            if moving:
+                rate = emitters[e, SWEEP_RATE]
+                _, sweep = sincos_turns(ramp(0.0) * rate + _fraction(index * rate))
+                u, _ = sincos_turns(splat(emitters[e, MIDDLE]) - sweep * emitters[e, SWING])
             for n in range(channels):
-                sine, cosine = sincos_turns(u * turns[e, n])
+                sine, cosine = (
+                    sincos_turns(u * turns[e, n]) if moving else (splat(still[e, n].imag), splat(still[e, n].real))
+                )
                 real, imag = load_complex(out, (n, column))
                 store_complex(out, (n, column), real + a * cosine - b * sine, imag + a * sine + b * cosine)
         for n in range(channels):

@@ -5,14 +5,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.special import fdtrc
 
 from .geometry import Complexes, Floats, Geometry
+from .lobes import LobeFinder, Lobes
 from .wavefront import NOISE_FLOOR, Wavefront
 
-#: Lobes whose peaks are found exactly. The others only add their little to the ambiguity.
-POLISHED_LOBES = 8
 #: Phase residuals that noise would give less often than this are taken for errors of the array.
 MISFIT_CHANCE = 1e-3
 #: `poor_fit`: residuals of about 10° rms, or a second wavefront within 10 dB of the first.
@@ -69,18 +67,15 @@ class BearingSolver:
         """`pick` gives u from a snapshot, for a method that need not choose the likeliest lobe."""
         self._geometry = geometry
         self._pick = pick
-        low, high = geometry.field
-        points = max(math.ceil((high - low) * 4 * geometry.aperture) + 1, 16)
-        self._grid_u, self._step = np.linspace(low, high, points, retstep=True)
-        self._grid = geometry.steering(self._grid_u)
+        self._find_lobes = LobeFinder(geometry)
 
     def solve(self, wave: Wavefront, uncertainty: Uncertainty, frequency_ratio: float = 1.0) -> Solution:
         """`frequency_ratio` is the signal's own frequency over the geometry's."""
         k = np.pi * self._geometry.r[wave.live]
         k -= k.mean()
-        lobes_u, power, slope = self._lobes(wave.correlation, wave.live, k)
-        u = float(lobes_u[power.argmax()])
-        budget = _budget(wave, np.exp(1j * k * u), k, float(power.max()), uncertainty.at(u))
+        lobes = self._find_lobes(wave.correlation, wave.live)
+        u = float(lobes.u[lobes.power.argmax()])
+        budget = _budget(wave, np.exp(1j * k * u), k, float(lobes.power.max()), uncertainty.at(u))
         second_share = wave.second_share
         # An echo ripples the amplitudes too. So do unequal gains, so they count only as far as the phases agree.
         sizes = wave.amplitude * np.abs(wave.vector)
@@ -89,24 +84,24 @@ class BearingSolver:
         if poor_fit:
             # An echo bends the phase most where it fades the signal, so the louder channels count more.
             weights = np.outer(wave.amplitude, wave.amplitude) / np.mean(wave.amplitude**2)
-            lobes_u, power, slope = self._lobes(wave.correlation * weights, wave.live, k)
-        chosen = int(power.argmax())
-        u = float(lobes_u[chosen])
+            lobes = self._find_lobes(wave.correlation * weights, wave.live)
+        chosen = int(lobes.power.argmax())
+        u = float(lobes.u[chosen])
         if self._pick:
             snapshot = np.zeros(wave.live.size, complex)
             snapshot[wave.live] = wave.vector
             u = self._pick(snapshot)
-            chosen = int(np.abs(lobes_u - u).argmin())
+            chosen = int(np.abs(lobes.u - u).argmin())
 
         variance_u = budget.phase_variance / (k @ k)
-        chance = self._chances(lobes_u, power, slope, budget, variance_u, wave.channels)
+        chance = self._chances(lobes, budget, variance_u, wave.channels)
         chance[chosen] = 0
         ambiguity = min(float(chance.sum()), 1.0)
-        others = np.where(np.arange(power.size) == chosen, -np.inf, power)
+        others = np.where(np.arange(lobes.u.size) == chosen, -np.inf, lobes.power)
 
         # A variance estimated from few values has Student's tails.
         variance_u *= 1 + 2.5 / budget.freedom
-        sigma_u = math.sqrt(variance_u + uncertainty.u_variance + (u - lobes_u[chosen]) ** 2)
+        sigma_u = math.sqrt(variance_u + uncertainty.u_variance + (u - lobes.u[chosen]) ** 2)
         residual = wave.vector * np.exp(-1j * k * u)
         residual_deg = np.full(wave.live.size, np.nan)
         residual_deg[wave.live] = np.degrees(np.angle(residual * residual.sum().conj()))
@@ -119,7 +114,7 @@ class BearingSolver:
         return Solution(
             angle_deg=_degrees(u / frequency_ratio),
             sigma_deg=_sigma_deg(u, sigma_u),
-            alt_angle_deg=_degrees(lobes_u[others.argmax()] / frequency_ratio) if power.size > 1 else None,
+            alt_angle_deg=_degrees(lobes.u[others.argmax()] / frequency_ratio) if lobes.u.size > 1 else None,
             ambiguity=ambiguity,
             snr_db=10 * math.log10(budget.signal / (wave.channels * budget.noise)),
             coherence=min(abs(complex(residual.sum())) ** 2 / wave.channels / (1 + second_share), 1.0),
@@ -127,43 +122,15 @@ class BearingSolver:
             residual_deg=residual_deg,
         )
 
-    def _lobes(self, correlation: Complexes, live: NDArray[np.bool_], k: Floats) -> tuple[Floats, Floats, Floats]:
-        """Each lobe's u, its power aᴴCa / N, and that power's slope, which is not 0 at the field's edge."""
-        correlation = correlation / k.size
-        grid = self._grid if live.all() else self._grid[live]
-        scan = np.concatenate([[-1], np.sum(grid.conj() * (correlation @ grid), axis=0).real, [-1]])
-        peaks = np.flatnonzero((scan[1:-1] > scan[:-2]) & (scan[1:-1] >= scan[2:]))
-        peaks = peaks[np.argsort(-scan[peaks + 1])]
-        lobes_u, power, slopes = self._grid_u[peaks], scan[peaks + 1], np.zeros(peaks.size)
-        # The grid misses a peak by at most 4 % of its power, so any of these could be the highest.
-        count = max(POLISHED_LOBES, int(np.sum(power > 0.96 * power[0])))
-        u, k = lobes_u[:count], k[:, None]
-        low, high = self._geometry.field
-        for _ in range(8):
-            a = np.exp(1j * k * u)
-            terms = a.conj() * (correlation @ a)
-            slope = 2 * np.sum(k * terms.imag, axis=0)
-            bend = 2 * np.sum(k * (a.conj() * (correlation @ (k * a)) - k * terms).real, axis=0)
-            step = slope / np.maximum(-bend, np.abs(slope) / self._step + 1e-300)
-            before, u = u, np.minimum(np.maximum(u + step, low), high)
-            step = u - before
-            if np.abs(step).max() < 2e-3 * self._step:
-                break
-        lobes_u[:count], slopes[:count] = u, slope + bend * step
-        power[:count] = terms.real.sum(axis=0) + step * (slope + 0.5 * bend * step)
-        return lobes_u, power, slopes
-
-    def _chances(
-        self, lobes_u: Floats, power: Floats, slope: Floats, budget: _Budget, variance_u: float, channels: int
-    ) -> Floats:
+    def _chances(self, lobes: Lobes, budget: _Budget, variance_u: float, channels: int) -> Floats:
         """The posterior probability of each lobe, with u equally likely anywhere in the field."""
         unit = 2 * budget.phase_variance * budget.signal / channels  # The power that is worth one nat.
         half = budget.freedom / 2
-        height = np.exp(-(half + 0.5) * np.log1p((power.max() - power) / (unit * half)))
+        height = np.exp(-(half + 0.5) * np.log1p((lobes.power.max() - lobes.power) / (unit * half)))
         # The field's edge cuts off part of a lobe: half if the peak is on it, more if beyond.
         sigma_u = math.sqrt(variance_u)
-        inside = np.minimum(lobes_u - self._geometry.field[0], self._geometry.field[1] - lobes_u)
-        kept = (0.5 + 0.5 * np.tanh(0.8 * inside / sigma_u)) / (1 + 0.8 * np.abs(slope) * sigma_u / unit)
+        inside = np.minimum(lobes.u - self._geometry.field[0], self._geometry.field[1] - lobes.u)
+        kept = (0.5 + 0.5 * np.tanh(0.8 * inside / sigma_u)) / (1 + 0.8 * np.abs(lobes.slope) * sigma_u / unit)
         return np.asarray(height * kept / (height @ kept))
 
 

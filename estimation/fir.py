@@ -99,9 +99,9 @@ class Fir:
         channels, length = taps.shape
         if length < decimation:
             raise ValueError("the taps must span at least one decimation step")
-        padded = np.zeros((channels, 2, -(-2 * length // LANES) * LANES // 2), np.complex64)
+        self._taps = new_tile(2 * channels * -(-2 * length // LANES)).reshape(channels, 2, -1)
+        padded = self._taps.view(np.complex64)
         padded[:, 0, :length], padded[:, 1, :length] = taps.conj(), 1j * taps.conj()
-        self._taps = padded.view(np.float32)
         self._offsets = 2 * offsets
         self._span = 2 * (int(offsets.max()) + length)
         self._step = 2 * decimation

@@ -46,7 +46,7 @@ class Wavefront:
             return None
         looks = max(window.samples / noise_memory, 1.0)
         amplitude = np.sqrt(power[live])
-        correlation = covariance[live][:, live] / np.outer(amplitude, amplitude)
+        correlation = covariance[live][:, live] / amplitude / amplitude[:, None]
         hearing = _hearing_channels(correlation, looks)
         if not hearing.all():
             live[live] = hearing
@@ -54,7 +54,7 @@ class Wavefront:
         eigenvalues, eigenvectors = np.linalg.eigh(correlation)
         excerpt = window.excerpt[live]
         measured = _noise_memory((eigenvectors[:, 0].conj() / amplitude) @ excerpt)
-        if measured > noise_memory * (1 + 4 / math.sqrt(excerpt.shape[1])):
+        if measured > noise_memory * (1 + 5 / math.sqrt(excerpt.shape[1])):
             # The floor keeps a residue that is not noise at all, such as a spur, from hiding the signal.
             looks = min(looks, max(window.samples / measured, 4.0 * len(amplitude)))
         return cls(live, amplitude, correlation, eigenvalues, eigenvectors, looks, excerpt)
@@ -119,11 +119,11 @@ def _hearing_channels(correlation: Complexes, looks: float) -> NDArray[np.bool_]
 
 def _noise_memory(residue: Complexes) -> float:
     """Σ|ρ(k)|² over all lags: how many samples of this noise make one independent one."""
-    count = residue.size
+    count = 1 << residue.size.bit_length() - 1  # A power of two keeps the transforms quick.
     lags = count // 16
     if lags < 8:
         return 1.0
-    lagged = np.abs(np.fft.ifft(np.abs(np.fft.fft(residue)) ** 2)[: lags + 1]) ** 2
+    lagged = np.abs(np.fft.rfft(np.abs(np.fft.fft(residue[:count])) ** 2)[: lags + 1]) ** 2
     if not lagged[0] > 0:
         return 1.0
     # Each estimated lag also holds memory / count of pure chance.

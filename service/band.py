@@ -51,7 +51,6 @@ class BandPlan:
     squelch: bool
     bursts: bool
     snapshots: bool
-    block_samples: int
     method: str
 
 
@@ -219,18 +218,15 @@ class Band:
     def _send_snapshots(self, piece: Piece) -> None:
         estimates = self._estimator.estimate(piece.iq)
         dead = self.solution and "dead_channel" in self.solution.flags
-        flags, power_dbfs = piece.flags | {"dead_channel"} if dead else piece.flags, snapshot_power_dbfs(piece.iq)
-        step = -(-self.plan.block_samples // self.filter.decimation)  # Joined blocks still get a message each.
-        for at in range(0, power_dbfs.size, step):
-            body = self._heading | {
-                "time_ns": self._time_ns(piece.start + at),
-                "samples": min(step, power_dbfs.size - at),
-                "flags": self._with_gap("snapshots", flags),
-                "angle_deg": estimates.angle_deg[at : at + step],
-                "coherence": estimates.coherence[at : at + step],
-                "power_dbfs": power_dbfs[at : at + step],
-            }
-            self._sink.snapshots(body, piece.handed_at_s)
+        body = self._heading | {
+            "time_ns": self._time_ns(piece.start),
+            "samples": piece.iq.shape[1],
+            "flags": self._with_gap("snapshots", piece.flags | {"dead_channel"} if dead else piece.flags),
+            "angle_deg": estimates.angle_deg,
+            "coherence": estimates.coherence,
+            "power_dbfs": snapshot_power_dbfs(piece.iq),
+        }
+        self._sink.snapshots(body, piece.handed_at_s)
 
     def _send_bearing(self, window: Window, wave: Wavefront | None, time_ns: int, flags: set[str]) -> None:
         values: dict[str, float | None] = dict.fromkeys(

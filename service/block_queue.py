@@ -2,6 +2,7 @@
 
 import dataclasses
 import threading
+import time
 from collections import deque
 
 import numpy as np
@@ -12,8 +13,9 @@ from ..drivers.source import Block
 CAPACITY_S = 0.5
 #: The same bound in memory, for very fast sources.
 CAPACITY_BYTES = 1 << 30
-#: Joined blocks still fit the second-level cache.
-JOINED_SAMPLES = 16_384
+#: A block that has waited this long shows that the pipeline is behind.
+BACKLOG_S = 0.1
+JOINED_SAMPLES = 32_768
 
 
 class BlockQueue:
@@ -54,7 +56,9 @@ class BlockQueue:
             return self._blocks.popleft()
 
     def join_backlog(self, block: Block) -> Block:
-        """The block just taken, joined with those that wait behind it and follow on from it."""
+        """The block just taken, and if it is late, joined with those that follow on from it."""
+        if time.monotonic() - block.handed_at_s < BACKLOG_S:
+            return block
         parts = [block]
         with self._changed:
             while self._blocks and (len(parts) + 1) * block.samples <= JOINED_SAMPLES:

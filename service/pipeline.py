@@ -109,7 +109,6 @@ class Pipeline:
             squelch=config.squelch.enabled and not self._whole,
             bursts=config.estimator.bursts and not self._whole,
             snapshots=config.publish.snapshots,
-            block_samples=config.source.block_samples,
             method=config.estimator.method,
         )
         return Band(plan, tuning, self._make_estimator(geometry), self.keeper, self._sink)

@@ -12,6 +12,7 @@ from pdpdoa.estimation import simd, simd_math
 from pdpdoa.estimation.conditioning import DC_CELL, DcRemover, peak, snapshot_power_dbfs
 from pdpdoa.estimation.fir import Fir
 from pdpdoa.estimation.geometry import Geometry
+from pdpdoa.estimation.lobes import LobeFinder
 from pdpdoa.estimation.pdp import Pdp
 from pdpdoa.estimation.pdp_kernel import estimate
 from pdpdoa.estimation.squelch import _evidence
@@ -120,3 +121,12 @@ def test_a_damaged_or_unusable_compile_cache_costs_only_time(tmp_path):
     assert [run(tmp_path / "cache") for _ in range(2)] == [["42", "0"], ["42", "1"]]
     (tmp_path / "__pycache__").touch()  # A file in each folder's place stops even root from writing.
     assert run(tmp_path / "tiny.py" / "cache") == ["42", "0"]
+
+
+def test_window_lobes(rng):
+    geometry, x = Geometry.checked(ARRAYS["r2-5"], 1e9), noise(rng, 5, 3)
+    lobes = LobeFinder(geometry)(x @ x.conj().T, np.ones(5, bool))
+    u = np.linspace(*geometry.field, 200_001)
+    scan = np.sum(np.abs(geometry.steering(u).conj().T @ x) ** 2, axis=1) / 5
+    assert lobes.u[lobes.power.argmax()] == pytest.approx(u[scan.argmax()], abs=1e-5)
+    np.testing.assert_allclose(lobes.power, np.interp(lobes.u, u, scan), rtol=1e-6)
