@@ -1,7 +1,12 @@
 """The paper's arrays, and random snapshots from known directions."""
 
-import numpy as np
+import warnings
+from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
+from ..estimation import AmbiguousArrayWarning, Estimator
 from ..estimation.geometry import SPEED_OF_LIGHT_M_S, Complexes, Floats, Geometry
 
 _LAYOUTS = {"r1": (0, 5, 10.5, 16.5, 23, 30, 37.5, 45.5), "r2": (0, 0.4, 2.4, 4, 9.2, 10.4, 13.6, 16.4)}
@@ -24,3 +29,34 @@ def draw_snapshots(
     signal = np.exp(2j * np.pi * rng.random(angle_deg.size))
     noise = rng.standard_normal((geometry.elements, 2 * angle_deg.size)).view(complex) / np.sqrt(2)
     return geometry.steering(np.sin(np.radians(angle_deg))) * signal + noise * 10 ** (-snr_db / 20), signal
+
+
+def estimator_for(geometry: Geometry, method: str = "pdp", threads: int | None = None) -> Estimator:
+    """Without the warning about ambiguity, which whoever studies an array reports in other words."""
+    with warnings.catch_warnings(action="ignore", category=AmbiguousArrayWarning):
+        return Estimator(geometry.positions_m, geometry.frequency_hz, geometry.fov_deg, method, threads=threads)
+
+
+def draw_angles_deg(rng: np.random.Generator, geometry: Geometry, count: int) -> Floats:
+    """Anywhere in the field but its outermost 3.6 %, where the edge would hide errors: ±65° of ±70°."""
+    low, high = geometry.fov_deg
+    return rng.uniform(low + (high - low) / 28, high - (high - low) / 28, count)
+
+
+def gross_share(geometry: Geometry, found_deg: NDArray[Any], true_deg: Floats, snr_db: float) -> float:
+    """The share of errors in sin θ beyond six standard deviations of the bound: those of a wrong lobe."""
+    error_u = np.sin(np.radians(found_deg, dtype=float)) - np.sin(np.radians(true_deg))
+    return float(np.mean(np.abs(error_u) > 6 * np.radians(geometry.bound_deg(0, snr_db))))
+
+
+def simulate_gross_share(geometry: Geometry, snr_db: float, count: int, seed: int = 0) -> float:
+    """Of `pdp`, on single snapshots from across the field."""
+    rng = np.random.default_rng(seed)
+    true_deg = draw_angles_deg(rng, geometry, count)
+    found = estimator_for(geometry).estimate(draw_snapshots(rng, geometry, true_deg, snr_db)[0])
+    return gross_share(geometry, found.angle_deg, true_deg, snr_db)
+
+
+def affordable_trials(geometry: Geometry, most: int) -> int:
+    """Fewer for a very large array, whose search is slow."""
+    return int(np.clip(most * 3000 / (geometry.elements * (geometry.aperture + 100)), 2000, most))

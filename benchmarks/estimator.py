@@ -6,8 +6,7 @@ import harness
 
 import numpy as np
 
-from pdpdoa.analysis.trials import PAPER_ARRAYS, draw_snapshots
-from pdpdoa.estimation import Estimator
+from pdpdoa.analysis.trials import PAPER_ARRAYS, draw_snapshots, estimator_for
 from pdpdoa.estimation.geometry import Geometry, Samples
 
 SNAPSHOTS = 1 << 16
@@ -17,10 +16,6 @@ def snapshots(geometry: Geometry, snr_db: float, count: int = SNAPSHOTS) -> Samp
     """Each from a direction of its own, anywhere in the field."""
     rng = np.random.default_rng(1)
     return draw_snapshots(rng, geometry, rng.uniform(*geometry.fov_deg, count), snr_db)[0].astype(np.complex64)
-
-
-def estimator_for(geometry: Geometry, method: str = "pdp", threads: int = 1) -> Estimator:
-    return Estimator(geometry.positions_m, geometry.frequency_hz, geometry.fov_deg, method, threads=threads)
 
 
 def coarse_scan(steering: Samples, iq: Samples) -> None:
@@ -35,7 +30,7 @@ def main() -> None:
             iq = snapshots(geometry, snr_db)
             steering = geometry.steering(np.sin(np.radians(np.linspace(-70, 70, 701)))).conj().astype(np.complex64)
             jobs = (
-                functools.partial(estimator_for(geometry).estimate, iq),
+                functools.partial(estimator_for(geometry, threads=1).estimate, iq),
                 functools.partial(coarse_scan, steering, iq),
             )
             ours_ns, scan_ns = (1e9 * time_s / SNAPSHOTS for time_s in harness.best_times_s(jobs))

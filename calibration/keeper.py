@@ -65,7 +65,7 @@ class Keeper:
         if not (self._file and self._file.delay_samples):
             return np.zeros(len(self.positions_m))
         scale = sample_rate_hz / self._file.valid_for.sample_rate_hz
-        return np.clip(np.array(self._file.delay_samples) * scale, -MAX_DELAY_SAMPLES, MAX_DELAY_SAMPLES)
+        return np.asarray(np.clip(np.array(self._file.delay_samples) * scale, -MAX_DELAY_SAMPLES, MAX_DELAY_SAMPLES))
 
     def uncertainty(self, offset_hz: float) -> Uncertainty:
         """What the calibration leaves unknown in a band this far from the tuner's frequency."""

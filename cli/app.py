@@ -1,10 +1,11 @@
 """The list of commands."""
 
+from collections.abc import Callable
 from typing import Annotated
 
 import typer
 
-from . import calibrate, estimate, listen, network, radio, serve, table
+from . import array, calibrate, estimate, evaluate, listen, network, radio, serve, table
 
 
 def _group(description: str) -> typer.Typer:
@@ -38,23 +39,14 @@ def _options(
     """Holds the options that come before a command."""
 
 
-for _command in (
-    serve.serve,
-    serve.check,
-    listen.listen,
-    estimate.estimate,
-    radio.devices,
-    radio.record,
-    calibrate.calibrate,
-    network.proxy,
-    network.keygen,
-):
-    app.command()(_command)
+def _add(group: typer.Typer, *commands: Callable[..., None]) -> typer.Typer:
+    for command in commands:
+        group.command()(command)
+    return group
 
-for _name, _description, _commands in (
-    ("table", "Precompute and describe the WPDP table.", (table.build, table.show)),
-):
-    _commands_group = _group(_description)
-    for _command in _commands:
-        _commands_group.command()(_command)
-    app.add_typer(_commands_group, name=_name)
+
+_add(app, serve.serve, serve.check, listen.listen, estimate.estimate, radio.devices, radio.record)
+_add(app, calibrate.calibrate, network.proxy, network.keygen)
+app.add_typer(_add(_group("Precompute and describe the WPDP table."), table.build, table.show), name="table")
+app.add_typer(_add(_group("Judge a layout, or search for a good one."), array.check, array.design), name="array")
+app.add_typer(_add(_group("Compare the methods in simulation."), evaluate.paper, evaluate.array), name="evaluate")

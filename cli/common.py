@@ -1,6 +1,7 @@
 """Options and terminal helpers that several commands share."""
 
 import contextlib
+import logging
 import signal
 import sys
 from collections.abc import Callable, Iterator
@@ -10,9 +11,12 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from ..estimation.errors import InputError
+from ..estimation.geometry import Geometry
 
 if TYPE_CHECKING:
     from ..service.config import Config
+
+log = logging.getLogger(__name__)
 
 ConfigFile = Annotated[Path, typer.Option("--config", "-c", help="The TOML configuration.")]
 OptionalConfigFile = Annotated[
@@ -37,10 +41,14 @@ def blaming(path: Path | None) -> Iterator[None]:
         raise InputError(f"{path}: {error}" if path else str(error)) from None
 
 
-def highest_frequency_hz(config: "Config", given_hz: float | None) -> float:
-    """The frequency at which the array is hardest to use."""
-    if given_hz is not None:
-        return given_hz
+def geometry_of(path: Path, frequency_hz: float | None) -> Geometry:
+    """The configuration's array, by default at the highest frequency it uses, where it is most ambiguous."""
+    config = load(path)
+    with blaming(path):
+        return config.array.at(_highest_frequency_hz(config) if frequency_hz is None else frequency_hz)
+
+
+def _highest_frequency_hz(config: "Config") -> float:
     if config.band:
         return max(band.frequency_hz for band in config.band)
     if config.source.kind == "sigmf" and config.source.path:
@@ -50,8 +58,10 @@ def highest_frequency_hz(config: "Config", given_hz: float | None) -> float:
         recording = open_recording(Path(config.source.path), 1, source.frequency_hz, source.sample_rate_hz)
         for block in recording.blocks(16):
             return block.tuning.frequency_hz
-    if config.source.frequency_hz is None or "source" not in config.model_fields_set:
+    if config.source.frequency_hz is None:
         raise InputError("source.frequency_hz: is not set; set it, or pass --frequency-hz")
+    if "frequency_hz" not in config.source.model_fields_set:
+        log.warning("no frequency is set, so the simulator's 1000 MHz is used; see --frequency-hz")
     return config.source.frequency_hz
 
 

@@ -9,7 +9,7 @@ import typer
 from ..estimation import Table
 from ..estimation.table import FORMAT_VERSION
 from ..estimation.wpdp import all_pairs, count_lines, neighbour_pairs
-from .common import ConfigFile, FrequencyOption, blaming, highest_frequency_hz, load
+from .common import ConfigFile, FrequencyOption, geometry_of
 
 log = logging.getLogger(__name__)
 
@@ -20,9 +20,7 @@ def build(
     frequency_hz: FrequencyOption = None,
 ) -> None:
     """Precompute the table for a configuration's array."""
-    settings = load(config)
-    with blaming(config):
-        table = Table.build(settings.array.at(highest_frequency_hz(settings, frequency_hz)))
+    table = Table.build(geometry_of(config, frequency_hz))
     table.save(output)
     _describe(table)
 

@@ -42,7 +42,7 @@ def _send(host: str, port: int, commands: list[bytes]) -> None:
                 reply = memoryview(bytearray(MESSAGE_BYTES))
                 while not connection.fill(reply, REPLY_S):
                     pass
-                if reply[:4] != b"FNSD":
+                if bytes(reply[:4]) != b"FNSD":
                     raise SourceError(f"{connection.name} does not answer as Heimdall's control port does")
             connection.send(b"EXIT".ljust(MESSAGE_BYTES, b"\0"))
     except SourceError as error:

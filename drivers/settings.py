@@ -57,7 +57,7 @@ class Section(BaseModel):
 
 
 class _Common(Section):
-    block_samples: int = Field(4096, ge=16, le=MAX_BLOCK_SAMPLES)
+    block_samples: int = Field(default=4096, ge=16, le=MAX_BLOCK_SAMPLES)
     remove_dc: bool = True
 
 
@@ -68,7 +68,7 @@ class Emitter(Section):
     waveform: Literal["tone", "noise"] = "tone"
     sweep_to_deg: Angle | None = None
     sweep_period_s: Seconds = 20.0
-    start_s: float = Field(0.0, ge=0, le=1e6)
+    start_s: float = Field(default=0.0, ge=0, le=1e6)
     burst_s: Seconds | None = None
     period_s: Seconds | None = None
     injected: bool = False
@@ -87,9 +87,9 @@ class SimSettings(_Common):
     sample_rate_hz: SampleRate = 2.4e6
     angle_deg: Angle | None = None
     snr_db: Decibels = 20.0
-    emitter: list[Emitter] | None = Field(None, max_length=64)
-    noise_dbfs: float = Field(-40.0, ge=-200, le=20)
-    seed: int | None = Field(None, ge=0, lt=1 << 63)
+    emitter: list[Emitter] | None = Field(default=None, max_length=64)
+    noise_dbfs: float = Field(default=-40.0, ge=-200, le=20)
+    seed: int | None = Field(default=None, ge=0, lt=1 << 63)
     gain_error_db: Annotated[list[Decibels], Field(max_length=MAX_ELEMENTS)] | None = None
     phase_error_deg: PerChannel | None = None
     delay_error_samples: PerChannel | None = None
@@ -131,9 +131,9 @@ class HeimdallSettings(_Common):
     kind: Literal["heimdall"] = "heimdall"
     address: Address = "127.0.0.1:5000"
     #: By default the port after the data port.
-    control_port: int | None = Field(None, ge=1, le=65535)
+    control_port: int | None = Field(default=None, ge=1, le=65535)
     frequency_hz: Frequency | None = None
-    gain_db: float | None = Field(None, ge=0, le=50)
+    gain_db: float | None = Field(default=None, ge=0, le=50)
     #: Only checked against the stream: Heimdall's own configuration sets it.
     sample_rate_hz: SampleRate | None = None
 

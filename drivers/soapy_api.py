@@ -77,10 +77,12 @@ def _text(data: bytes | None) -> str:
     return (data or b"").decode(errors="replace")
 
 
-@ctypes.CFUNCTYPE(None, c_int, c_char_p)
 def _forward_log(level: int, message: bytes) -> None:
     # Levels 1 to 4 are warnings or worse; 9 is the letter that modules print for each overflow.
     log.log(logging.WARNING if level <= 4 else logging.DEBUG, "SoapySDR: %s", _text(message).strip())
+
+
+_LOG_HANDLER = ctypes.CFUNCTYPE(None, c_int, c_char_p)(_forward_log)  # The library keeps no reference.
 
 
 @functools.cache
@@ -99,7 +101,7 @@ def library() -> ctypes.CDLL:
         raise InputError(f"{name} has the ABI {abi}, which is unsafe to call; install libSoapySDR 0.8")
     for function, (result, *arguments) in _SIGNATURES.items():
         getattr(api, function).restype, getattr(api, function).argtypes = result, arguments
-    api.SoapySDR_registerLogHandler(ctypes.cast(_forward_log, c_void_p))
+    api.SoapySDR_registerLogHandler(ctypes.cast(_LOG_HANDLER, c_void_p))
     atexit.register(api.SoapySDR_registerLogHandler, None)
     return api
 

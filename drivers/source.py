@@ -61,7 +61,7 @@ class Block:
 
     @property
     def samples(self) -> int:
-        return self.iq.shape[1]
+        return int(self.iq.shape[1])
 
 
 @dataclass(frozen=True)

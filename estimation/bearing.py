@@ -93,7 +93,7 @@ class BearingSolver:
             u = self._pick(snapshot)
             chosen = int(np.abs(lobes.u - u).argmin())
 
-        variance_u = budget.phase_variance / (k @ k)
+        variance_u = budget.phase_variance / float(k @ k)
         chance = self._chances(lobes, budget, variance_u, wave.channels)
         chance[chosen] = 0
         ambiguity = min(float(chance.sum()), 1.0)
@@ -157,7 +157,7 @@ def _budget(wave: Wavefront, steering: Complexes, k: Floats, power: float, known
         # Enough looks to measure just the noise that turns the wavefront, however it is shared out.
         turn = k * wave.vector
         turn -= wave.vector * np.vdot(wave.vector, turn)
-        disturbing = max(np.vdot(turn, wave.correlation @ turn).real / np.vdot(turn, turn).real, NOISE_FLOOR)
+        disturbing = max(float(np.vdot(turn, wave.correlation @ turn).real / np.vdot(turn, turn).real), NOISE_FLOOR)
     variance = wave.phase_variance(signal, disturbing) + known_variance
     return _Budget(signal, noise, variance, max(freedom, 1), 0.0)
 

@@ -33,7 +33,7 @@ def is_clipped(iq: Samples, largest: float, full_scale: float | None) -> bool:
     """Whether samples with this peak touch the converter's limit, which float data may not state."""
     if full_scale is not None:
         return largest >= 0.99 * full_scale
-    return 0.99 <= largest <= 1.0 and np.count_nonzero(np.abs(iq.view(np.float32)) == largest) > 2
+    return 0.99 <= largest <= 1.0 and int(np.count_nonzero(np.abs(iq.view(np.float32)) == largest)) > 2
 
 
 @kernel(reads("complex64", 2))

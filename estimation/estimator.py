@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from .errors import InputError
 from .geometry import DEFAULT_FOV_DEG, AmbiguousArrayWarning, Complexes, Floats, Geometry
 from .pdp_paper import PaperPdp
+from .rivals import Mle, Music, TwoQOrder, TwoStep
 from .table import Table
 
 Columns = tuple[NDArray[np.float32], NDArray[np.float32]]
@@ -29,6 +30,11 @@ class PlainMethod(Protocol):
 
 _PLAIN_METHODS: dict[str, Callable[[Geometry], PlainMethod]] = {
     "pdp-paper": PaperPdp,
+    "mle": Mle,
+    "mle-0.5deg": lambda geometry: Mle(geometry, 0.5, None),
+    "music": Music,
+    "2q-order": TwoQOrder,
+    "two-step": TwoStep,
 }
 METHODS = ("pdp", *_PLAIN_METHODS)
 
@@ -51,6 +57,8 @@ class Estimator:
         Where each channel's element lies on the array's axis, in any order.
     fov_deg
         The angles to consider, from broadside, positive toward larger positions.
+    method
+        One of `METHODS`. All but "pdp" are there for comparison; see docs/method.md.
     table
         A precomputed table for these positions and this field. Otherwise one is built.
     threads

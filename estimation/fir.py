@@ -116,4 +116,4 @@ class Fir:
         out: NDArray[np.float32]
         constants = self._taps, self._offsets, self._span, self._step, self._simple
         out, self._held = _filter(iq.view(np.float32), *constants, self._history, self._held)
-        return out.view(np.complex64)
+        return np.asarray(out.view(np.complex64))

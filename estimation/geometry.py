@@ -141,7 +141,7 @@ class Geometry:
     def highest_sidelobe(self) -> float:
         """ρ: the most alike that two directions of the field look, outside each other's main lobe."""
         # The field may end on the flank of a lobe.
-        at_edge = self.pattern(self.field[1] - self.field[0])
+        at_edge = float(self.pattern(self.field[1] - self.field[0]))
         return float(self._sidelobes_in_field[1].max(initial=at_edge))
 
     def _field_of_width_deg(self, width_u: float) -> tuple[float, float]:

@@ -204,7 +204,7 @@ load, store = intrinsic(_load), intrinsic(_store)
 load_complex, store_complex = intrinsic(_load_complex), intrinsic(_store_complex)
 
 
-@register_jitable
+@register_jitable  # type: ignore[untyped-decorator]
 def new_tile(rows: int) -> Array:
     """Zeroed scratch space of [rows, LANES], aligned so that no load straddles a cache line."""
     memory = np.zeros(rows * LANES + 16, np.float32)

@@ -85,7 +85,7 @@ class _Subscription:
         self._newest: dict[tuple[str, str], Message] = {}
         self._warned = False
         self._socket: zmq.Socket[bytes] = zmq.Context.instance().socket(zmq.SUB)
-        self._socket.linger = 0
+        self._socket.setsockopt(zmq.LINGER, 0)
         for topic in [topics] if isinstance(topics, str) else topics:
             self._socket.subscribe(topic)
         keys = server_key_file or []

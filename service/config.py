@@ -73,7 +73,7 @@ class ArraySettings(Section):
 
 class EstimatorSettings(Section):
     method: str = "pdp"
-    window_s: float = Field(0.05, gt=0, le=MAX_WINDOW_S)
+    window_s: float = Field(default=0.05, gt=0, le=MAX_WINDOW_S)
     bursts: bool = False
     table: RelativePath | None = None
 
@@ -156,7 +156,7 @@ class Config(Section):
 
     @model_validator(mode="after")
     def _bands_are_usable(self) -> Self:
-        names = self.band_names
+        names = [band.name for band in self.band]
         for index, band in enumerate(self.band):
             if band.name in names[:index]:
                 raise ValueError(f"band[{index}].name: {band.name!r} is used twice")
@@ -166,15 +166,16 @@ class Config(Section):
                     f"{band.bandwidth_hz:g} it must be at least {MIN_WINDOW_SAMPLES / band.bandwidth_hz:g}"
                 )
         pilot = self.calibration.pilot_band
-        if pilot is not None and not (self.band and pilot in names):
+        if pilot is not None and pilot not in names:
             raise ValueError(f"calibration.pilot_band: no [[band]] is named {pilot!r}")
         if self.estimator.bursts and not self.squelch.enabled:
             raise ValueError("estimator.bursts: needs the squelch, which finds the bursts")
         return self
 
     @property
-    def band_names(self) -> list[str]:
-        return [band.name for band in self.band] or [WIDEBAND]
+    def bands(self) -> dict[str, BandSettings | None]:
+        """By name. None stands for the whole stream."""
+        return {band.name: band for band in self.band} or {WIDEBAND: None}
 
     def check_stream(self, frequency_hz: float, sample_rate_hz: float) -> None:
         """Refuse what cannot work on a stream with this tuning."""

@@ -39,7 +39,7 @@ class Daemon:
         self._queue = BlockQueue()
         self._monitor = monitor = Monitor(config, self._queue)
         self._metrics = Metrics(monitor.status, lambda: monitor.latest_bearings)
-        self._feed = LiveFeed(config.band_names, monitor.page_frame)
+        self._feed = LiveFeed(list(config.bands), monitor.page_frame)
         self.is_stopping = False
         self._publish_s = self._busy_s = 0.0
         self._state: dict[str, Any] = {}

@@ -35,7 +35,7 @@ def bind(socket: "zmq.Socket[bytes]", endpoint: str) -> str:
         # ZeroMQ resolves names when it connects, but not when it binds.
         socket.bind(endpoint.replace("//localhost:", "//127.0.0.1:"))
     except zmq.ZMQError as error:
-        raise OSError(f"cannot listen on {endpoint}: {zmq.strerror(error.errno)}") from None
+        raise OSError(f"cannot listen on {endpoint}: {zmq.strerror(error.errno or 0)}") from None
     return socket.getsockopt_string(zmq.LAST_ENDPOINT)
 
 
@@ -52,4 +52,4 @@ def connect(socket: "zmq.Socket[bytes]", endpoint: str) -> None:
     try:
         socket.connect(endpoint)
     except zmq.ZMQError as error:
-        raise InputError(f"cannot connect to {endpoint}: {zmq.strerror(error.errno)}") from None
+        raise InputError(f"cannot connect to {endpoint}: {zmq.strerror(error.errno or 0)}") from None

@@ -34,7 +34,7 @@ class FrontEnd:
         flags, largest = _CLEAN, peak(iq)
         valid: NDArray[np.bool_] | None = None
         if not math.isfinite(largest):
-            valid = np.isfinite(iq).all(axis=0)
+            valid = np.asarray(np.isfinite(iq).all(axis=0))
             iq = np.where(valid, iq, 0)
             flags, largest = _INVALID, peak(iq)
         if block.clipped or is_clipped(iq, largest, block.tuning.full_scale):

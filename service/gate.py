@@ -19,7 +19,7 @@ class Piece:
 
     @property
     def stop(self) -> int:
-        return self.start + self.iq.shape[1]
+        return self.start + int(self.iq.shape[1])
 
 
 class Gate:

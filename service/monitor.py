@@ -31,8 +31,8 @@ class Monitor:
         self.pipeline: Pipeline | None = None
         self.acquisition: Acquisition | None = None
         self.samples = 0
-        self.snapshots = dict.fromkeys(config.band_names, 0)
-        self.bearings = dict.fromkeys(config.band_names, 0)
+        self.snapshots = dict.fromkeys(config.bands, 0)
+        self.bearings = dict.fromkeys(config.bands, 0)
         self.latest_bearings: dict[str, dict[str, Any]] = {}
         self.fault_seen_s: dict[str, float] = {}
         self.load = 0.0
@@ -88,7 +88,7 @@ class Monitor:
         return {
             "time_ns": time.time_ns(),
             **self.state(),
-            "bands": {name: self._band_state(name) for name in self._config.band_names},
+            "bands": {name: self._band_state(name) for name in self._config.bands},
             "queue_s": self._queue.samples / tuning.sample_rate_hz if tuning else 0.0,
             "load": self.load,
             "counters": {
@@ -107,13 +107,13 @@ class Monitor:
                 "state": "open" if band.hears_signal and self.source.state == "up" else "closed",
                 "reason": None,
             }
-        return {"state": "idle", "reason": self.pipeline and self.pipeline.idle_bands.get(name)}
+        return {"state": "idle", "reason": self.pipeline.idle_bands.get(name) if self.pipeline else None}
 
     def page_frame(self) -> dict[str, Any]:
         config, pipeline, status = self._config, self.pipeline, self.status()
         latest, power = pipeline and pipeline.latest, self.channel_power()
         bands = []
-        for name, settings in zip(config.band_names, config.band or [None], strict=True):
+        for name, settings in config.bands.items():
             band = pipeline and pipeline.bands.get(name)
             bands.append(
                 {

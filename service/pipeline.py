@@ -13,7 +13,7 @@ from ..estimation import AmbiguousArrayWarning, Estimator, InputError
 from ..estimation.geometry import Floats, Geometry, Samples
 from ..estimation.wavefront import powered_channels
 from .band import Band, BandPlan, Sink
-from .config import WIDEBAND, BandSettings, Config
+from .config import BandSettings, Config
 from .front_end import Clean, FrontEnd
 from .tables import cached_table, configured_table
 
@@ -84,9 +84,9 @@ class Pipeline:
         after_gap, tuning = self.tuning is not None, block.tuning
         self.keeper.follow(tuning, block.reopened)
         bands, idle_bands = {}, {}
-        for name, settings in zip(self._config.band_names, self._config.band or [None], strict=True):
+        for name, settings in self._config.bands.items():
             try:
-                bands[name] = self._make_band(settings, tuning)
+                bands[name] = self._make_band(name, settings, tuning)
             except InputError as error:
                 idle_bands[name] = str(error)
                 log.warning("no bearings in band %r: %s", name, error)
@@ -94,16 +94,16 @@ class Pipeline:
         self._pilot = self._make_pilot()
         self._begin(block.time_ns, after_gap)
 
-    def _make_band(self, settings: BandSettings | None, tuning: Tuning) -> Band:
+    def _make_band(self, name: str, settings: BandSettings | None, tuning: Tuning) -> Band:
         config = self._config
         if settings and (problem := settings.outside(tuning.frequency_hz, tuning.sample_rate_hz)):
             raise InputError(problem)
         frequency_hz = settings.frequency_hz if settings else tuning.frequency_hz
         geometry = Geometry.checked(self.keeper.positions_m, frequency_hz, config.array.fov_deg)
         plan = BandPlan(
-            name=settings.name if settings else WIDEBAND,
+            name=name,
             geometry=geometry,
-            bandwidth_hz=settings and settings.bandwidth_hz,
+            bandwidth_hz=settings.bandwidth_hz if settings else None,
             window_s=math.inf if self._whole else config.estimator.window_s,
             false_alarm=(settings and settings.false_alarm) or config.squelch.false_alarm,
             squelch=config.squelch.enabled and not self._whole,

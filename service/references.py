@@ -56,5 +56,5 @@ def _measure(
     config.array.at(tuning.frequency_hz)
     if band and (problem := band.outside(tuning.frequency_hz, tuning.sample_rate_hz)):
         raise InputError(f"{label}: {problem}")
-    band_hz = band and (band.frequency_hz, band.bandwidth_hz)
+    band_hz = (band.frequency_hz, band.bandwidth_hz) if band else None
     return measure(label, angle_deg, np.concatenate(pieces, axis=1), tuning, config.array.positions_m, band_hz)

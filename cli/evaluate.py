@@ -1,0 +1,52 @@
+"""`pdpdoa evaluate paper` and `pdpdoa evaluate array`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from ..estimation.errors import InputError
+from .common import ConfigFile, FrequencyOption, geometry_of, progress
+
+if TYPE_CHECKING:
+    from ..analysis.evaluation import Case
+
+Folder = Annotated[Path, typer.Option("--output", "-o", help="The folder for the tables and plots.")]
+Trials = Annotated[int, typer.Option(min=1, max=10**7, help="Snapshots for each point.")]
+Seed = Annotated[int, typer.Option(min=0)]
+
+
+def paper(output: Folder, trials: Trials = 1000, seed: Seed = 0) -> None:
+    """Run the paper's experiment, and gross errors across the field, on its six arrays."""
+    from ..analysis.evaluation import paper_cases
+
+    _run(paper_cases(), trials, seed, output)
+
+
+def array(
+    config: ConfigFile,
+    output: Folder,
+    trials: Trials = 1000,
+    seed: Seed = 0,
+    frequency_hz: FrequencyOption = None,
+    angle_deg: Annotated[float | None, typer.Option(help="Default: where 40 lies in a field of ±70.")] = None,
+) -> None:
+    """Run the same two experiments on your own array."""
+    geometry = geometry_of(config, frequency_hz)
+    low, high = geometry.fov_deg
+    if angle_deg is None:
+        angle_deg = round(low + (high - low) * 11 / 14, 1)
+    if not low <= angle_deg <= high:
+        raise InputError(f"--angle-deg must lie in the field, from {low:g} to {high:g}")
+    from ..analysis.evaluation import Case, snr_range_db
+
+    _run([Case("own", geometry, snr_range_db(-10, 40), angle_deg)], trials, seed, output)
+
+
+def _run(cases: "list[Case]", trials: int, seed: int, folder: Path) -> None:
+    from ..analysis.evaluation import evaluate
+
+    with progress("evaluating", sum(len(case.snrs_db) for case in cases)) as advance:
+        evaluate(cases, trials, seed, folder, advance)
+    for name in ("rmse.csv", "rmse.png", "gross-errors.csv", "gross-errors.png", "multiplications.csv"):
+        print(folder / name)
