@@ -20,16 +20,24 @@ def virtual_grid(geometry: Geometry) -> tuple[float, int] | None:
 
 
 def em_esprit_deg(
-    geometry: Geometry, grid: tuple[float, int], x: Complexes, signal: Complexes, start_deg: Floats
+    geometry: Geometry, grid: tuple[float, int], x: Complexes, signal: Complexes, true_deg: Floats, start_deg: Floats
 ) -> Floats:
     step, count = grid
-    virtual_r = geometry.r.min() + step * np.arange(count)
     real = np.rint((geometry.r - geometry.r.min()) / step).astype(int)
+    # The authors count phase from one step before the first element, and give the waveform there.
+    signal = signal * np.exp(1j * np.pi * (geometry.r.min() - step) * np.sin(np.radians(true_deg)))
+    # EM adds the noise variance to the covariance of the missing elements, and from one snapshot that is
+    # estimated as its whole energy. The principal eigenvector is then the filled snapshot with its real
+    # elements weighed down by this much, which slows the iteration.
+    energy = np.sum(np.abs(x) ** 2, axis=0)
+    trace = energy + (energy + count - real.size) / count
+    weight = 1 - 2 * energy / (trace + np.sqrt(np.maximum(trace**2 - 4 * energy**2 / count, 0)))
+    if count == real.size:
+        weight = 1
     u = np.sin(np.radians(start_deg))
     for _ in range(ITERATIONS):
-        turn = np.exp(1j * np.pi * step * u)
-        filled = np.cumprod([signal * np.exp(1j * np.pi * virtual_r[0] * u), *[turn] * (count - 1)], axis=0)
-        filled[real] = x
-        # One snapshot is its own signal subspace, so ESPRIT is the turn from each element to the next.
+        filled = signal * np.cumprod([np.exp(1j * np.pi * step * u)] * count, axis=0)
+        filled[real] = weight * x
+        # For one source, ESPRIT is the turn from each element to the next.
         u = np.angle(np.sum(filled[1:] * filled[:-1].conj(), axis=0)) / (np.pi * step)
-    return np.asarray(np.degrees(np.arcsin(np.clip(u, -1, 1))))
+    return np.degrees(np.arcsin(np.clip(u, -1, 1)))

@@ -99,7 +99,8 @@ def _run_batch(
     }
     if grid := em_esprit.virtual_grid(geometry):
         start_deg = near_deg + em_esprit.START_ERROR_DEG * rng.uniform(-1, 1, trials)
-        results["em-esprit"] = mean_square(em_esprit.em_esprit_deg(geometry, grid, near, signal, start_deg)), np.nan
+        found_deg = em_esprit.em_esprit_deg(geometry, grid, near, signal, near_deg, start_deg)
+        results["em-esprit"] = mean_square(found_deg), np.nan
     return results
 
 

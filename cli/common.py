@@ -52,12 +52,9 @@ def _highest_frequency_hz(config: "Config") -> float:
     if config.band:
         return max(band.frequency_hz for band in config.band)
     if config.source.kind == "sigmf" and config.source.path:
-        from ..drivers.recording import open_recording
+        from ..service.sources import open_for
 
-        source = config.source
-        recording = open_recording(Path(config.source.path), 1, source.frequency_hz, source.sample_rate_hz)
-        for block in recording.blocks(16):
-            return block.tuning.frequency_hz
+        return max(tuning.frequency_hz for tuning in open_for(config, Path(config.source.path)).tunings)
     if config.source.frequency_hz is None:
         raise InputError("source.frequency_hz: is not set; set it, or pass --frequency-hz")
     if "frequency_hz" not in config.source.model_fields_set:

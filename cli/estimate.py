@@ -21,7 +21,8 @@ def estimate(
 ) -> None:
     """Print the bearings in a recording."""
     settings = load(config)
-    from ..service.offline import open_for, run_recording
+    from ..service.offline import run_recording
+    from ..service.sources import open_for
 
     opened = open_for(settings, recording)
     printer = _Printer(settings.station, RowWriter(row_format), snapshots)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..estimation.errors import InputError
 from .heimdall_frames import HEADER, BadFrame, FrameClock, Header
-from .source import Block
+from .source import Block, Tuning
 from .storage import reading
 
 log = logging.getLogger(__name__)
@@ -19,16 +19,18 @@ class IqfRecording:
         self.label = label
         self._paths = paths
         self.channels, self.samples, reason = 0, 0, "it is empty"
+        self.tunings: set[Tuning] = set()
         for path in paths:
             for header, _, samples in _frames(path):
-                if header.unusable:
-                    reason = header.unusable
+                if header.unusable or header.tuning is None:
+                    reason = header.unusable or reason
                     continue
                 if samples < header.samples:
                     log.warning("%s: the frame is cut short; %d of its samples are whole", path, samples)
                     reason = "its frame is cut short"
                 self.channels = min(self.channels or header.channels, header.channels)
                 self.samples += samples
+                self.tunings.add(header.tuning)
         if not self.samples:
             raise InputError(
                 f"{label}: has no frame that can give a bearing: {reason}. Record once the receiver has locked"

@@ -9,7 +9,7 @@ from .heimdall_frames import SYNC_WORD
 from .iqf_reader import IqfRecording
 from .sigmf_meta import read_collection, read_metadata
 from .sigmf_reader import SigmfRecording
-from .source import Block
+from .source import Block, Tuning
 from .storage import StoredFile, in_archive, natural_order, on_disk, reading
 
 ARCHIVE_ENDINGS = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip", ".tar", ".tar.gz", ".tgz")
@@ -19,6 +19,7 @@ class Recording(Protocol):
     label: str
     channels: int
     samples: int
+    tunings: set[Tuning]
 
     def blocks(self, block_samples: int, injected: bool = False) -> Iterator[Block]:
         """All of it, from the start, in the recording's own time (from 0 if it has none)."""

@@ -94,6 +94,7 @@ class SigmfRecording:
         lengths = [min(each) for each in zip(*(stream.lengths() for stream in streams), strict=False)]
         self._segments = list(_segments(first, lengths, frequency_hz, rate_hz))
         self.samples = sum(segment.samples for segment in self._segments)
+        self.tunings = {segment.tuning for segment in self._segments}
         if not self.samples:
             raise InputError(f"{first.data.label}: holds no samples")
 

@@ -16,14 +16,12 @@ from .source import Block, Idle, Timeline, Tuning
 
 #: Like a radio's buffer: a reader that falls further behind than this loses samples.
 BUFFER_S = 0.5
-#: Off centre, so that removing DC does not remove the default source, as a share of the rate.
-DEFAULT_OFFSET = 0.01
 
 
 class Scene:
     """The samples of a simulated scene, as fast as they can be made."""
 
-    def __init__(self, settings: SimSettings, positions_m: Sequence[float], fov_deg: Sequence[float]) -> None:
+    def __init__(self, settings: SimSettings, positions_m: Sequence[float]) -> None:
         """`positions_m` has one entry for each channel."""
         channels, rate = len(positions_m), settings.sample_rate_hz
 
@@ -33,7 +31,7 @@ class Scene:
                 raise InputError(f"source.{key}: has {len(values)} values for {channels} channels")
             return np.array(values or [0.0] * channels)
 
-        emitters = _default_emitter(settings, fov_deg) if settings.emitter is None else settings.emitter
+        emitters = settings.emitter or []
         self._noise = 10 ** (settings.noise_dbfs / 20)
         self._emitters = np.array([_describe(emitter, self._noise, rate) for emitter in emitters]).reshape(-1, 9)
         true_m = np.asarray(positions_m) - np.mean(positions_m) + per_channel("position_error_m")
@@ -57,16 +55,6 @@ class Scene:
         return self._delay(np.ascontiguousarray(tiles[:, self._next - samples - start : self._next - start]))
 
 
-def _default_emitter(settings: SimSettings, fov_deg: Sequence[float]) -> list[Emitter]:
-    """A steady source at `angle_deg`, or without that key, one that sweeps most of the field."""
-    offset_hz = DEFAULT_OFFSET * settings.sample_rate_hz
-    if settings.angle_deg is not None:
-        return [Emitter(angle_deg=settings.angle_deg, snr_db=settings.snr_db, offset_hz=offset_hz)]
-    margin = (fov_deg[1] - fov_deg[0]) / 7
-    low, high = fov_deg[0] + margin, fov_deg[1] - margin
-    return [Emitter(angle_deg=low, sweep_to_deg=high, sweep_period_s=30, snr_db=settings.snr_db, offset_hz=offset_hz)]
-
-
 def _describe(emitter: Emitter, noise: float, rate: float) -> list[float]:
     """One row of the kernel's `emitters`."""
     far_deg = emitter.angle_deg if emitter.sweep_to_deg is None else emitter.sweep_to_deg
@@ -86,8 +74,8 @@ def _describe(emitter: Emitter, noise: float, rate: float) -> list[float]:
 class SimSource:
     """A scene in real time: a block is handed over when the time of its last sample has come."""
 
-    def __init__(self, settings: SimSettings, positions_m: Sequence[float], fov_deg: Sequence[float]) -> None:
-        self._scene = Scene(settings, positions_m, fov_deg)
+    def __init__(self, settings: SimSettings, positions_m: Sequence[float]) -> None:
+        self._scene = Scene(settings, positions_m)
         self._block_samples = settings.block_samples
         self._tuning = Tuning(settings.frequency_hz, settings.sample_rate_hz)
         self._timeline = Timeline()

@@ -22,7 +22,10 @@ def configure(device: Device, settings: SoapySettings, channels: int) -> Tuning:
 
     for channel in range(channels):
         device.call("setSampleRate", RX, channel, settings.sample_rate_hz)
-        _choose(device, "antenna", "Antenna", settings.antenna, RX, channel)
+        try:
+            _choose(device, "antenna", "Antenna", settings.antenna, RX, channel)
+        except SourceError as error:
+            raise InputError(f"source.antenna: {error}") from None
         if settings.bandwidth_hz is not None:
             device.call("setBandwidth", RX, channel, settings.bandwidth_hz)
         device.call("setFrequency", RX, channel, settings.frequency_hz, None)

@@ -26,8 +26,6 @@ class Burst:
     #: Its first sample, counted from the finder's first.
     start: int
     window: Window
-    #: True if it was cut at the longest length and goes on.
-    continues: bool
 
 
 class BurstFinder:
@@ -82,7 +80,7 @@ class BurstFinder:
         # Edges drawn around noise flatter it, so the squelch judges the cells as they came.
         real = self._passes(Window.of(iq))
         bursts = [
-            Burst(self.kept_from + at, Window.of(iq[:, at : min(at + self._longest, stop)]), not ended)
+            Burst(self.kept_from + at, Window.of(iq[:, at : min(at + self._longest, stop)]))
             for at in range(start, stop if real else start, self._longest)
         ]
         # The edge of a burst can leave a sliver after the last cut.

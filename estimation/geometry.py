@@ -154,7 +154,7 @@ class Geometry:
         """The widest field, centred like this one, in which no two directions look the same."""
         offsets, heights = self.sidelobes(2 - 1e-3)
         repeats = offsets[heights >= GRATING_LOBE]
-        return self._field_of_width_deg(repeats[0]) if repeats.size else (-90.0, 90.0)
+        return self._field_of_width_deg(0.9995 * repeats[0]) if repeats.size else (-90.0, 90.0)
 
     def ambiguity_warning(self) -> str | None:
         """What to tell the user if the array is ambiguous over its field."""

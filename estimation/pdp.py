@@ -27,7 +27,8 @@ class Pdp:
         turns = geometry.r[rows] / 2
         pair_turns = np.diff(turns, prepend=turns[0])
         weights = pair_turns / (pair_turns @ pair_turns)
-        elements = np.column_stack([turns, 2 * np.pi * turns, (2 * np.pi * turns) ** 2, pair_turns, weights])
+        middle, radians = geometry.steering(sum(geometry.field) / 2)[rows], 2 * np.pi * turns
+        elements = np.column_stack([turns, radians, radians**2, pair_turns, weights, middle.real, middle.imag])
 
         half_norms = 0.5 * np.sum(lines.projection_points_turns() ** 2, axis=1)
         line_table = np.column_stack([np.diff(half_norms, prepend=0), lines.unwrapping_turns() @ weights[1:]])
@@ -35,8 +36,9 @@ class Pdp:
         # An even number of points, at most 1 / (2 aperture) apart: four to the fastest ripple.
         low, high = geometry.field
         points = 2 * max(math.ceil((high - low) * geometry.aperture + 0.5), 4)
-        grid_u, step = np.linspace(low, high, points, retstep=True)
-        grid = np.ascontiguousarray(geometry.steering(grid_u)[rows].T, np.complex64).view(np.float32)
+        step = (high - low) / (points - 1)
+        outward = geometry.steering(step * (np.arange(points // 2) + 0.5))[rows]
+        grid = np.ascontiguousarray(outward.T, np.complex64).view(np.float32)
         # After a Newton step of 0.03 rad at the array's ends, the error left is about its cube.
         tolerance_u = min(0.06 / (np.pi * geometry.aperture), 0.01)
         limits = [low, high, step, tolerance_u, (1 + geometry.highest_sidelobe) / 2]

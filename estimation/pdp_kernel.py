@@ -28,9 +28,10 @@ from .simd import (
 )
 from .simd_math import asin_deg, atan2_turns, sincos_turns
 
-#: Columns of `elements`: turns per unit of u, the same in radians and its square, and for the pair
-#: that ends at this element, its length in turns per unit of u and its weight in the projection.
-TURNS, RADIANS, RADIANS_SQUARED, PAIR_TURNS, PAIR_WEIGHT = range(5)
+#: Columns of `elements`: turns per unit of u, the same in radians and its square; for the pair that
+#: ends at this element, its length in turns per unit of u and its weight in the projection; and the
+#: steering value at the middle of the field.
+TURNS, RADIANS, RADIANS_SQUARED, PAIR_TURNS, PAIR_WEIGHT, MIDDLE_COSINE, MIDDLE_SINE = range(7)
 #: Columns of `lines`: the step in ‖p‖²/2 from the line before, and the u that unwrapping adds.
 SCORE_STEP, OFFSET_U = range(2)
 #: Entries of `limits`.
@@ -124,28 +125,37 @@ def _polish(
 
 
 @inline
-def _score_two(x: Array, grid: Array, point: int) -> tuple[Lanes, Lanes]:
-    """|aᴴx|² at two adjacent grid points, which share their loads."""
-    re0 = im0 = re1 = im1 = splat(0.0)
-    for row in range(0, len(x), 2):
-        real, imag = load(x, row), load(x, row + 1)
-        re0 = re0 + real * grid[point, row] + imag * grid[point, row + 1]
-        im0 = im0 + imag * grid[point, row] - real * grid[point, row + 1]
-        re1 = re1 + real * grid[point + 1, row] + imag * grid[point + 1, row + 1]
-        im1 = im1 + imag * grid[point + 1, row] - real * grid[point + 1, row + 1]
-    return re0 * re0 + im0 * im0, re1 * re1 + im1 * im1
+def _score_grid(x: Array, elements: Array, grid: Array, turned: Array, scores: Array) -> None:
+    """|aᴴx|² at every grid point. Seen from the field's middle, points at ±δ share all their products."""
+    for n in range(len(elements)):
+        cosine, sine = elements[n, MIDDLE_COSINE], elements[n, MIDDLE_SINE]
+        real, imag = load(x, 2 * n), load(x, 2 * n + 1)
+        store(turned, 2 * n, real * cosine + imag * sine)
+        store(turned, 2 * n + 1, imag * cosine - real * sine)
+    for step in range(len(grid)):
+        real_cos = imag_cos = real_sin = imag_sin = splat(0.0)
+        for row in range(0, len(turned), 2):
+            real, imag = load(turned, row), load(turned, row + 1)
+            real_cos += real * grid[step, row]
+            imag_cos += imag * grid[step, row]
+            real_sin += real * grid[step, row + 1]
+            imag_sin += imag * grid[step, row + 1]
+        real, imag = real_cos + imag_sin, imag_cos - real_sin
+        store(scores, len(grid) + step, real * real + imag * imag)
+        real, imag = real_cos - imag_sin, imag_cos + real_sin
+        store(scores, len(grid) - 1 - step, real * real + imag * imag)
 
 
 @inline
-def _find_peaks(x: Array, grid: Array, limits: Array, peaks: Array) -> None:
-    """Fill `peaks` with pairs of rows: a ceiling on a lobe's power (0 for no lobe), and its u."""
+def _find_peaks(limits: Array, peaks: Array) -> None:
+    """Turn the grid's scores, in place, into pairs of rows: a ceiling on a lobe's power (0 for no lobe), and its u."""
     # Half a grid step from its peak, the narrowest lobe keeps cos²(π/8) of its power.
     edge_ceiling = 1.18
-    a, b = _score_two(x, grid, 0)
+    a, b = load(peaks, 0), load(peaks, 1)
     store(peaks, 0, select(a >= b, a * edge_ceiling, 0.0))
     store(peaks, 1, splat(limits[LOW_U]))
-    for point in range(2, len(grid), 2):
-        c, d = _score_two(x, grid, point)
+    for point in range(2, len(peaks) - 2, 2):
+        c, d = load(peaks, point), load(peaks, point + 1)
         later = c > b  # Only the higher of two adjacent points can be a peak.
         left, top, right = select(later, b, a), maximum(b, c), select(later, d, c)
         shift = 0.5 * (right - left) / maximum(2.0 * top - left - right, 1e-20)
@@ -154,14 +164,16 @@ def _find_peaks(x: Array, grid: Array, limits: Array, peaks: Array) -> None:
         place = select(later, shift, shift - 1.0) + point
         store(peaks, point + 1, place * limits[GRID_STEP_U] + limits[LOW_U])
         a, b = c, d
-    store(peaks, len(grid), select(b >= a, b * edge_ceiling, 0.0))
-    store(peaks, len(grid) + 1, splat(limits[HIGH_U]))
+    store(peaks, len(peaks) - 2, select(b >= a, b * edge_ceiling, 0.0))
+    store(peaks, len(peaks) - 1, splat(limits[HIGH_U]))
 
 
 @inline
-def _search(x: Array, elements: Array, grid: Array, limits: Array, peaks: Array) -> tuple[Lanes, Lanes]:
+def _search(x: Array, elements: Array, grid: Array, limits: Array, scratch: Array) -> tuple[Lanes, Lanes]:
     """The highest lobe's u and power: polish lobes from the top until none left could win."""
-    _find_peaks(x, grid, limits, peaks)
+    peaks = scratch[len(x) :]
+    _score_grid(x, elements, grid, scratch[: len(x)], peaks)
+    _find_peaks(limits, peaks)
     best_u, best_power, tried = splat(limits[LOW_U]), splat(0.0), splat(np.inf)
     for _ in range(MAX_CANDIDATES):
         ceiling, u = splat(0.0), best_u
@@ -173,11 +185,34 @@ def _search(x: Array, elements: Array, grid: Array, limits: Array, peaks: Array)
         contending = ceiling > 0.995 * best_power
         if not bits(contending):
             break
-        u, power, _ = _polish(x, elements, limits, u, contending, 0.95 * best_power, 8)
+        u, power, _ = _polish(x, elements, limits, u, contending, 0.99 * best_power, 8)
         best_u = select(power > best_power, u, best_u)
         best_power = maximum(power, best_power)
         tried = ceiling
     return best_u, best_power
+
+
+@inline
+def _enqueue(x: Array, chosen: int, start: int, waiting: Array, owners: Array, queued: int) -> int:
+    """Copy the lanes whose bits are set to the waiting tiles. Returns how many they were."""
+    place = queued
+    while chosen:
+        lane, slot = trailing_zeros(chosen), place // LANES % 2
+        for row in range(len(x)):
+            waiting[slot, row, place % LANES] = x[row, lane]
+        owners[slot, place % LANES] = start + lane
+        chosen &= chosen - 1
+        place += 1
+    return place - queued
+
+
+@inline
+def _energy(x: Array) -> Lanes:
+    """N‖x‖²."""
+    energy = splat(0.0)
+    for row in range(len(x)):
+        energy += load(x, row) * load(x, row)
+    return energy * (len(x) // 2)
 
 
 @inline
@@ -213,58 +248,39 @@ def estimate(
     `rows` lists the channels along the axis. The outputs must have room for whole tiles.
     """
     count, height = iq.shape[1], 2 * rows.size
-    x, projected, peaks = new_tile(height), new_tile(rows.size), new_tile(len(grid) + 2)
-    # Snapshots that need the search wait here until they fill a tile.
-    waiting, owners, filled = (
-        new_tile(2 * height).reshape(2, height, LANES),
-        np.empty((2, LANES), np.int64),
-        0,
-    )
-    results = new_tile(2)
-    whole = count - count % LANES
-    tail = np.zeros((iq.shape[0], LANES), np.complex64)
-    for n in range(iq.shape[0]):
+    x, scratch, results = new_tile(height), new_tile(height + 2 * len(grid) + 2), new_tile(2)
+    # Snapshots that need the search wait until they fill a tile; the second tile takes the overflow.
+    waiting, owners = new_tile(2 * height).reshape(2, height, LANES), np.empty((2, LANES), np.int64)
+    whole, tail = count - count % LANES, np.zeros((len(iq), LANES), np.complex64)
+    for n in range(len(iq)):
         for column in range(whole, count):
             tail[n, column - whole] = iq[n, column]
 
-    certified, picking, current = 0, True, 0
+    queued = searched = 0
+    picking, certified = True, count
     for start in range(0, count, LANES):
         energy = _normalise(iq, rows, start, x) if start < whole else _normalise(tail, rows, 0, x)
-        usable = energy > 0.0
         if picking or start % RUN == 0:
-            certain = energy * limits[CERTAIN_SHARE]
-            u = _pick_line(x, elements, lines, wrap_pair, projected)
+            usable, certain = energy > 0.0, energy * limits[CERTAIN_SHARE]
+            u = _pick_line(x, elements, lines, wrap_pair, scratch)
             u, power, unsettled = _polish(x, elements, limits, u, usable, 0.9 * certain, 3)
-            _store_results(angle_deg, coherence, start, u, power, energy)
-            doubtful = bits(usable & (unsettled | invert(power >= certain)))
-            doubts = 0
-            while doubtful:
-                lane = trailing_zeros(doubtful)
-                doubtful &= doubtful - 1
-                slot, place = (current + filled // LANES) % 2, filled % LANES
-                for row in range(height):
-                    waiting[slot, row, place] = x[row, lane]
-                owners[slot, place] = start + lane
-                filled += 1
-                doubts += 1
-            certified += min(LANES, count - start) - doubts
+            doubts = _enqueue(x, bits(usable & (unsettled | invert(power >= certain))), start, waiting, owners, queued)
+            queued += doubts
+            certified -= doubts
             if start % RUN == 0:
                 picking = doubts < LANES * 3 // 4
         else:
-            u, power = _search(x, elements, grid, limits, peaks)
-            _store_results(angle_deg, coherence, start, u, power, energy)
+            u, power = _search(x, elements, grid, limits, scratch)
+            certified -= min(LANES, count - start)
+        _store_results(angle_deg, coherence, start, u, power, energy)
 
-        while filled >= LANES or (filled and start + LANES >= count):
-            tile = waiting[current]
-            energy = splat(0.0)
-            for row in range(height):
-                energy += load(tile, row) * load(tile, row)
-            u, power = _search(tile, elements, grid, limits, peaks)
-            _store_results(results[0], results[1], 0, u, power, energy * rows.size)
-            for lane in range(min(filled, LANES)):
-                angle_deg[owners[current, lane]] = results[0, lane]
-                coherence[owners[current, lane]] = results[1, lane]
-            filled, current = max(filled - LANES, 0), 1 - current
+        while queued - searched >= (LANES if start + LANES < count else 1):
+            slot = searched // LANES % 2
+            u, power = _search(waiting[slot], elements, grid, limits, scratch)
+            _store_results(results[0], results[1], 0, u, power, _energy(waiting[slot]))
+            for lane in range(min(queued - searched, LANES)):
+                angle_deg[owners[slot, lane]], coherence[owners[slot, lane]] = results[0, lane], results[1, lane]
+            searched += LANES
     return certified
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_jitable, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_jitable, register_model, type_callable
 
 #: Two AVX-512 registers, so that two independent chains of operations hide each other's latency.
 LANES = 32
@@ -46,8 +46,8 @@ def _shuffle(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
     return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INT32, len(order)), order))
 
 
-def _operation(result: Any, count: int, emit: Callable[..., Any]) -> Any:
-    """An intrinsic over `count` vectors. A number stands for the same value in every lane."""
+def _generator(emit: Callable[..., Any]) -> Callable[..., Any]:
+    """Code for an operation on vectors. A number stands for the same value in every lane."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         vectors = []
@@ -58,6 +58,12 @@ def _operation(result: Any, count: int, emit: Callable[..., Any]) -> Any:
                 value = _shuffle(builder, first, first, [0] * LANES)
             vectors.append(value)
         return emit(builder, *vectors)
+
+    return generate
+
+
+def _operation(result: Any, count: int, emit: Callable[..., Any]) -> Any:
+    generate = _generator(emit)
 
     def one(context: Any, a: Any) -> Any:
         return result(a), generate
@@ -81,15 +87,12 @@ def _llvm(name: str) -> Callable[..., Any]:
 
 
 def _define_operator(symbol: Any, result: Any, emit: Callable[..., Any]) -> None:
-    operation = _operation(result, 2, emit)
+    def typer(a: Any, b: Any) -> Any:
+        return result if isinstance(a, _VectorType) or isinstance(b, _VectorType) else None
 
-    def resolve(a, b):  # type: ignore[no-untyped-def]  # Numba wants the two signatures identical.
-        if isinstance(a, _VectorType) or isinstance(b, _VectorType):
-            return lambda a, b: operation(a, b)
-        return None
-
-    options = {"forceinline": True, "no_cfunc_wrapper": True, "_nrt": False}
-    overload(symbol, jit_options=options)(resolve)
+    type_callable(symbol)(lambda context: typer)
+    for kinds in ((_VectorType, _VectorType), (_VectorType, types.Number), (types.Number, _VectorType)):
+        lower_builtin(symbol, *kinds)(_generator(emit))
 
 
 for _name, _instruction in (("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), ("truediv", "fdiv")):

@@ -17,7 +17,7 @@ LONGEST_RETRY_S = 5.0
 #: A source that has run this long has recovered, and its next fault is retried quickly again.
 RECOVERED_S = 5.0
 #: Reads return within a few tenths of a second, so one that takes this long is stuck in the driver.
-STUCK_READ_S = 2.0
+BLOCKED_READ_S = 2.0
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Acquisition:
         self._thread = threading.Thread(target=self._run, name="acquisition", daemon=True)
         self._state = SourceState("starting", "opening the source")
         self._call_began_s: float | None = None
-        self._reading = False
+        self.reading = False
         self._ever_up = False
         self.dropped = dict.fromkeys(LOSS_CAUSES, 0)
         self.reopens = 0
@@ -61,7 +61,7 @@ class Acquisition:
 
     @property
     def state(self) -> SourceState:
-        if self._reading and self.in_driver_s > STUCK_READ_S:
+        if self.reading and self.in_driver_s > BLOCKED_READ_S:
             return SourceState("down", "stalled: a read is blocked inside the driver")
         return self._state
 
@@ -93,7 +93,7 @@ class Acquisition:
                 log.exception("the driver failed unexpectedly")
                 self._set(SourceState("down", f"the driver failed: {error!r}"))
             finally:
-                self._reading = False
+                self.reading = False
                 with contextlib.suppress(Exception):
                     self._source.close()
                 self._call_began_s = None
@@ -103,7 +103,7 @@ class Acquisition:
 
     def _read(self) -> None:
         while not self._stop.is_set():
-            self._call_began_s, self._reading = time.monotonic(), True
+            self._call_began_s, self.reading = time.monotonic(), True
             result = self._source.read()
             if not isinstance(result, Idle):
                 self._accept(result)

@@ -7,11 +7,11 @@ from collections.abc import Generator
 
 import numpy as np
 
-from ..drivers.factory import make_source
 from ..drivers.source import Block
 from .acquisition import Acquisition
 from .block_queue import BlockQueue
 from .config import Config
+from .sources import make_source
 
 #: Unlike the daemon, a command gives up on a source that stays down this long.
 GIVE_UP_S = 10.0
@@ -25,7 +25,7 @@ def capture(config: Config, seconds: float, stop: threading.Event) -> Generator[
     """Blocks that hold `seconds` of samples in all; gaps do not count. Ends early on `stop`."""
     settings = config.source.model_copy(update={"loop": False}) if config.source.kind == "sigmf" else config.source
     queue = BlockQueue(QUEUE_S)
-    source = make_source(settings, config.array.positions_m, config.array.rows, config.array.fov_deg)
+    source = make_source(config.model_copy(update={"source": settings}))
     acquisition = Acquisition(source, queue)
     acquisition.start()
     heard_s = time.monotonic()

@@ -177,14 +177,15 @@ class Config(Section):
         """By name. None stands for the whole stream."""
         return {band.name: band for band in self.band} or {WIDEBAND: None}
 
-    def check_stream(self, frequency_hz: float, sample_rate_hz: float) -> None:
-        """Refuse what cannot work on a stream with this tuning."""
+    def check_stream(self, *tunings: tuple[float, float]) -> None:
+        """Refuse what cannot work on a stream that has only these frequencies and rates."""
         for band in self.band:
-            if problem := band.outside(frequency_hz, sample_rate_hz):
-                raise InputError(problem)
-        if self.estimator.window_s * sample_rate_hz < MIN_WINDOW_SAMPLES - 0.5:
-            raise InputError(f"estimator.window_s: must hold at least {MIN_WINDOW_SAMPLES} samples")
-        self.array.at(frequency_hz)
+            if all(problems := [band.outside(*tuning) for tuning in tunings]):
+                raise InputError(problems[0])
+        for frequency_hz, sample_rate_hz in tunings:
+            if self.estimator.window_s * sample_rate_hz < MIN_WINDOW_SAMPLES - 0.5:
+                raise InputError(f"estimator.window_s: must hold at least {MIN_WINDOW_SAMPLES} samples")
+            self.array.at(frequency_hz)
 
     @property
     def fixed_tuning(self) -> tuple[float, float] | None:

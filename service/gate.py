@@ -1,5 +1,6 @@
 """Holds a band's blocks back while its squelch is undecided."""
 
+import math
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -37,6 +38,10 @@ class Gate:
         else:
             self.forget_before(piece.start - self._most_samples)
             self._held.append(piece)
+
+    def open(self) -> None:
+        self.release_before(math.inf)
+        self.is_open = True
 
     def forget_before(self, sample: float) -> None:
         while self._held and self._held[0].stop <= sample:

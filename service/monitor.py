@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 FAULT_HOLD_S = 2.0
 #: The process is unhealthy once its main loop, or a call into the driver, has been stuck this long.
 #: Opening a USRP can take most of a minute.
-STUCK_LOOP_S, STUCK_DRIVER_S = 10.0, 90.0
+STUCK_LOOP_S, STUCK_READ_S, STUCK_OPEN_S = 10.0, 30.0, 90.0
 
 
 class Monitor:
@@ -45,7 +45,8 @@ class Monitor:
     def unhealthy(self) -> str | None:
         if self.loop_ran_s is not None and time.monotonic() - self.loop_ran_s > STUCK_LOOP_S:
             return "the pipeline is stuck"
-        if self.acquisition and self.acquisition.in_driver_s > STUCK_DRIVER_S:
+        acquisition = self.acquisition
+        if acquisition and acquisition.in_driver_s > (STUCK_READ_S if acquisition.reading else STUCK_OPEN_S):
             return "the driver is stuck"
         return None
 
@@ -115,6 +116,7 @@ class Monitor:
         bands = []
         for name, settings in config.bands.items():
             band = pipeline and pipeline.bands.get(name)
+            solution = band.reporter.solution if band else None
             bands.append(
                 {
                     "name": name,
@@ -122,7 +124,7 @@ class Monitor:
                     "frequency_hz": settings and settings.frequency_hz,
                     "bandwidth_hz": settings and settings.bandwidth_hz,
                     "bearing": self.latest_bearings.get(name),
-                    "residual_deg": rounded(band.solution.residual_deg, 1) if band and band.solution else None,
+                    "residual_deg": rounded(solution.residual_deg, 1) if solution else None,
                 }
             )
         return status | {

@@ -1,18 +1,12 @@
 """Runs a recording through the daemon's pipeline at full speed."""
 
 from collections.abc import Callable
-from pathlib import Path
 
-from ..drivers.recording import Recording, open_recording
+from ..drivers.recording import Recording
 from ..estimation import InputError
-from .band import Sink
 from .config import Config
 from .pipeline import Pipeline
-
-
-def open_for(config: Config, path: Path) -> Recording:
-    settings = config.for_recordings()
-    return open_recording(path, max(config.array.rows) + 1, settings.frequency_hz, settings.sample_rate_hz)
+from .reporter import Sink
 
 
 def run_recording(

@@ -10,11 +10,13 @@ from ..calibration.keeper import Keeper
 from ..calibration.pilot import PilotTracker
 from ..drivers.source import Block, Tuning
 from ..estimation import AmbiguousArrayWarning, Estimator, InputError
+from ..estimation.band_filter import BandFilter
 from ..estimation.geometry import Floats, Geometry, Samples
 from ..estimation.wavefront import powered_channels
-from .band import Band, BandPlan, Sink
+from .band import Band, Cutting
 from .config import BandSettings, Config
 from .front_end import Clean, FrontEnd
+from .reporter import Aim, Reporter, Sink
 from .tables import cached_table, configured_table
 
 log = logging.getLogger(__name__)
@@ -51,7 +53,7 @@ class Pipeline:
         flags = clean.flags | {"uncalibrated"} if self.keeper.uncalibrated else clean.flags
         correction = self.keeper.correction
         for name, band in self.bands.items():
-            iq = band.filter(clean.iq)
+            iq = band.aim.filter(clean.iq)
             if iq.size:
                 band.push(iq if correction is None else iq * correction, flags, block.handed_at_s)
                 if name == self._config.calibration.pilot_band:
@@ -66,9 +68,9 @@ class Pipeline:
 
     def has_dead_channel(self, power: Floats | None) -> bool:
         """By the channels' power, which shows with no signal too, or by a band's latest bearing."""
-        heard = (band.solution for band in self.bands.values() if band.hears_signal and band.solution)
+        heard = (band.reporter.solution for band in self.bands.values() if band.hears_signal)
         silent = power is not None and not powered_channels(power).all()
-        return silent or any("dead_channel" in solution.flags for solution in heard)
+        return silent or any(solution and "dead_channel" in solution.flags for solution in heard)
 
     def reload_calibration(self) -> None:
         self._stale |= self.keeper.reload()
@@ -100,18 +102,21 @@ class Pipeline:
             raise InputError(problem)
         frequency_hz = settings.frequency_hz if settings else tuning.frequency_hz
         geometry = Geometry.checked(self.keeper.positions_m, frequency_hz, config.array.fov_deg)
-        plan = BandPlan(
-            name=name,
-            geometry=geometry,
-            bandwidth_hz=settings.bandwidth_hz if settings else None,
+        selector = BandFilter(
+            tuning.sample_rate_hz,
+            frequency_hz - tuning.frequency_hz,
+            settings.bandwidth_hz if settings else None,
+            self.keeper.delay_samples(tuning.sample_rate_hz),
+        )
+        aim = Aim(name, geometry, tuning, selector, config.estimator.method, self._make_estimator(geometry))
+        cutting = Cutting(
             window_s=math.inf if self._whole else config.estimator.window_s,
             false_alarm=(settings and settings.false_alarm) or config.squelch.false_alarm,
             squelch=config.squelch.enabled and not self._whole,
             bursts=config.estimator.bursts and not self._whole,
             snapshots=config.publish.snapshots,
-            method=config.estimator.method,
         )
-        return Band(plan, tuning, self._make_estimator(geometry), self.keeper, self._sink)
+        return Band(aim, cutting, Reporter(aim, self.keeper, self._sink))
 
     def _make_estimator(self, geometry: Geometry) -> Estimator:
         # Fitted positions need a table of their own. One table serves every band and retune.
@@ -136,9 +141,9 @@ class Pipeline:
         if band is None or settings.pilot_angle_deg is None:
             return None
         return PilotTracker(
-            band.plan.geometry.steering(np.sin(np.radians(settings.pilot_angle_deg))),
-            max(round(window_s * band.sample_rate_hz), 16),
-            band.filter.noise_memory,
+            band.aim.geometry.steering(np.sin(np.radians(settings.pilot_angle_deg))),
+            max(round(window_s * band.aim.sample_rate_hz), 16),
+            band.aim.filter.noise_memory,
             window_s / settings.pilot_averaging_s,
         )
 

@@ -1,13 +1,13 @@
 """Everything that can be checked about a configuration without touching a radio or a port."""
 
 from ..calibration.keeper import Keeper
-from ..drivers.factory import make_source
 from ..drivers.settings import split_address
 from ..drivers.source import Source
 from ..estimation import Estimator
 from .config import Config
 from .curve import read_key
 from .endpoints import is_local, is_loopback
+from .sources import make_source
 from .tables import configured_table
 
 
@@ -20,10 +20,10 @@ def preflight(config: Config) -> Source:
     for path in config.publish.allowed_keys:
         read_key(path)
     if tuning := config.fixed_tuning:
-        config.check_stream(*tuning)
+        config.check_stream(tuning)
         if config.estimator.method != "pdp":  # The others do not suit every array.
             Estimator(config.array.positions_m, tuning[0], config.array.fov_deg, config.estimator.method)
-    return make_source(config.source, config.array.positions_m, config.array.rows, config.array.fov_deg)
+    return make_source(config)
 
 
 def exposure_warnings(config: Config) -> list[str]:

@@ -14,7 +14,7 @@ from ..estimation import InputError
 from .capture import capture
 from .config import Config
 from .front_end import FrontEnd
-from .offline import open_for
+from .sources import open_for
 
 log = logging.getLogger(__name__)
 
@@ -23,7 +23,8 @@ MAX_VALUES = 1 << 24
 
 
 def from_recording(config: Config, path: Path, angle_deg: float | None, band: str | None) -> Reference:
-    blocks = open_for(config, path).blocks(1 << 16, injected=angle_deg is None)
+    # The bands need not lie in a reference's stream, unless it is heard through one.
+    blocks = open_for(config.model_copy(update={"band": []}), path).blocks(1 << 16, injected=angle_deg is None)
     return _measure(config, blocks, config.for_recordings().remove_dc, str(path), angle_deg, band)
 
 

@@ -91,7 +91,7 @@ def test_the_examples_are_valid_and_unambiguous(path):
     config = load_config(path)
     assert config.array.at(config.source.frequency_hz or 434e6).ambiguity_warning() is None
     if config.fixed_tuning:
-        config.check_stream(*config.fixed_tuning)
+        config.check_stream(config.fixed_tuning)
 
 
 def test_check_starts_nothing_and_warns(tmp_path):

@@ -13,7 +13,7 @@ from support.signals import steering, tone
 
 
 def make_scene(**keys):
-    return Scene(SimSettings.model_validate({"seed": 1} | keys), POSITIONS_M, (-70, 70))
+    return Scene(SimSettings.model_validate({"seed": 1} | keys), POSITIONS_M)
 
 
 def test_a_tone_through_imperfect_channels_matches_numpy():
@@ -60,7 +60,7 @@ def test_emitters_move_and_burst():
 
 
 def test_a_block_is_not_handed_over_before_its_last_sample():
-    source = SimSource(SimSettings(sample_rate_hz=1e4, block_samples=300), POSITIONS_M, (-70, 70))
+    source = SimSource(SimSettings(sample_rate_hz=1e4, block_samples=300), POSITIONS_M)
     source.open()
     blocks = []
     while len(blocks) < 4:

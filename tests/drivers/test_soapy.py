@@ -113,6 +113,8 @@ def test_what_the_user_must_mend_is_named(tmp_path):
     path.write_text(config("positions=0:0.1") + ports)
     assert "has 2 channels, and the array needs 5" in run("serve", "-c", path, code=2).stderr
     assert "apt install" in run("serve", "-c", path, code=2, env={"PDPDOA_SOAPY_LIBRARY": "libabsent.so"}).stderr
+    path.write_text(config(keys='frequency_hz = 1e9\nantenna = "TX9"') + ports)
+    assert "source.antenna: setAntenna failed: no antenna named TX9" in run("serve", "-c", path, code=2).stderr
     path.write_text(config("driver=absent") + ports)
     assert "soapysdr0.8-module-absent" in run("serve", "-c", path, code=2).stderr
 

@@ -14,9 +14,11 @@ MARKUP = "<img src=x onerror=alert(1)>"
 CONFIG = f"""station = "{MARKUP}"
 {ARRAY_TOML}
 [source]
+sample_rate_hz = 200e3
+[[source.emitter]]
 angle_deg = 20
 snr_db = 30
-sample_rate_hz = 200e3
+offset_hz = 2e3
 [[band]]
 name = "</span>{MARKUP}"
 frequency_hz = 1.000002e9

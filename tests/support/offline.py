@@ -7,8 +7,9 @@ import numpy as np
 
 from pdpdoa.drivers.source import Timeline, Tuning
 from pdpdoa.service.config import Config
-from pdpdoa.service.offline import open_for, run_recording
+from pdpdoa.service.offline import run_recording
 from pdpdoa.service.pipeline import Pipeline
+from pdpdoa.service.sources import open_for
 
 from .signals import ARRAYS, FREQUENCY_HZ
 

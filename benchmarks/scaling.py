@@ -1,0 +1,74 @@
+"""How the estimator's cost grows, what threads and conversions do, and each rival's speed."""
+
+import functools
+import time
+import tracemalloc
+
+import harness
+
+import numpy as np
+from estimator import snapshots
+
+from pdpdoa.analysis.trials import PAPER_ARRAYS, estimator_for
+from pdpdoa.estimation import METHODS
+from pdpdoa.estimation.geometry import Geometry
+
+
+def random_array(elements: int, wavelengths: float) -> Geometry:
+    inner = np.random.default_rng(elements).uniform(0, 1, elements - 2)
+    return Geometry.checked(np.concatenate([[0, 1], inner]) * wavelengths * 0.299792458, 1e9)
+
+
+def rivals() -> None:
+    print("r1-8, ns a snapshot (times pdp's) at 20 dB and 0 dB")
+    geometry = PAPER_ARRAYS["r1-8"]
+    batches = [snapshots(geometry, snr_db, 8192) for snr_db in (20, 0)]
+    jobs = [functools.partial(estimator_for(geometry, method, 1).estimate, iq) for method in METHODS for iq in batches]
+    times_ns = np.reshape(harness.best_times_s(jobs, 3), (-1, 2)) * 1e9 / 8192
+    for method, row in zip(METHODS, times_ns, strict=True):
+        print(f"  {method:11}", *(f"{own:8.0f} ({own / pdp:4.0f}×)" for own, pdp in zip(row, times_ns[0], strict=True)))
+
+
+def sizes() -> None:
+    print("random arrays, ns a snapshot at 20 dB and 0 dB")
+    for elements, wavelengths in ((4, 20), (8, 20), (16, 20), (64, 20), (16, 5), (16, 100), (16, 500), (64, 500)):
+        geometry = random_array(elements, wavelengths)
+        estimate = estimator_for(geometry, threads=1).estimate
+        jobs = [functools.partial(estimate, snapshots(geometry, snr_db, 16_384)) for snr_db in (20, 0)]
+        times = (f"{1e9 * time_s / 16_384:7.0f}" for time_s in harness.best_times_s(jobs, 5))
+        print(f"  {elements:2} elements, {wavelengths:3} wavelengths", *times)
+
+
+def batches() -> None:
+    geometry = PAPER_ARRAYS["r2-8"]
+    one, two = (estimator_for(geometry, threads=threads).estimate for threads in (1, 2))
+    for snr_db in (20, 0):
+        large = snapshots(geometry, snr_db, 4_000_000)
+        tenths = [part.copy() for part in np.split(large, 10, axis=1)]
+        jobs = [
+            functools.partial(one, large),
+            functools.partial(two, large),
+            lambda parts=tenths: list(map(one, parts)),
+        ]
+        one_s, two_s, tenths_s = harness.best_times_s(jobs, 9)
+        print(f"r2-8 at {snr_db} dB: two threads {one_s / two_s:.2f}× one on 4,000,000 snapshots,", end=" ")
+        print(f"which take {10 * one_s / tenths_s:.1f}× the time of 400,000")
+    iq = snapshots(geometry, 20)
+    forms = iq, iq.astype(complex), np.asfortranarray(iq)
+    native_s, double_s, interleaved_s = harness.best_times_s([functools.partial(one, form) for form in forms])
+    print(
+        f"against C-ordered complex64: complex128 {double_s / native_s:.1f}×, interleaved {interleaved_s / native_s:.1f}×"
+    )
+
+
+def largest_table() -> None:
+    tracemalloc.start()
+    began_s = time.perf_counter()
+    estimator_for(random_array(64, 500))
+    took_s, peak_mb = time.perf_counter() - began_s, tracemalloc.get_traced_memory()[1] / 1e6
+    print(f"64 elements over 500 wavelengths: table and estimator built in {took_s:.2f} s and {peak_mb:.0f} MB")
+
+
+if __name__ == "__main__":
+    for benchmark in (rivals, sizes, batches, largest_table):
+        benchmark()
