@@ -85,10 +85,16 @@ def _answers(url: str) -> bool:
     return True
 
 
+def test_support(name: str) -> Any:
+    """A helper module of the tests."""
+    if str(TESTS) not in sys.path:
+        sys.path.append(str(TESTS))
+    return importlib.import_module(f"support.{name}")
+
+
 def mock_heimdall(positions_m: Sequence[float], frame_samples: int) -> Any:
     """The tests' mock server, hearing a source at 25° and 20 dB. Use it in a `with`."""
     import numpy as np
 
-    sys.path.insert(0, str(TESTS))
-    kraken, signals = (importlib.import_module(f"support.{name}") for name in ("kraken", "signals"))
-    return kraken.Heimdall(signals.scene(np.random.default_rng(1), positions_m, 25, frame_samples))
+    iq = test_support("signals").scene(np.random.default_rng(1), positions_m, 25, frame_samples)
+    return test_support("kraken").Heimdall(iq)

@@ -3,6 +3,7 @@
 import functools
 import time
 import tracemalloc
+from collections.abc import Callable
 
 import harness
 
@@ -45,11 +46,8 @@ def batches() -> None:
     for snr_db in (20, 0):
         large = snapshots(geometry, snr_db, 4_000_000)
         tenths = [part.copy() for part in np.split(large, 10, axis=1)]
-        jobs = [
-            functools.partial(one, large),
-            functools.partial(two, large),
-            lambda parts=tenths: list(map(one, parts)),
-        ]
+        jobs: list[Callable[[], object]] = [functools.partial(estimate, large) for estimate in (one, two)]
+        jobs.append(functools.partial(lambda parts: list(map(one, parts)), tenths))
         one_s, two_s, tenths_s = harness.best_times_s(jobs, 9)
         print(f"r2-8 at {snr_db} dB: two threads {one_s / two_s:.2f}× one on 4,000,000 snapshots,", end=" ")
         print(f"which take {10 * one_s / tenths_s:.1f}× the time of 400,000")
@@ -57,7 +55,7 @@ def batches() -> None:
     forms = iq, iq.astype(complex), np.asfortranarray(iq)
     native_s, double_s, interleaved_s = harness.best_times_s([functools.partial(one, form) for form in forms])
     print(
-        f"against C-ordered complex64: complex128 {double_s / native_s:.1f}×, interleaved {interleaved_s / native_s:.1f}×"
+        f"against plain complex64: complex128 {double_s / native_s:.1f}×, interleaved {interleaved_s / native_s:.1f}×"
     )
 
 

@@ -22,14 +22,19 @@ FAULT_EVERY_S = 20
 FAULTS: list[list[Any]] = [[{"skip": 3}], ["hang up"], [{"synced": 0}] * 30, ["stall"], [bytes(1024)]]
 
 
+def deaf_subscriber(daemon: harness.Served) -> "zmq.Socket[bytes]":
+    socket: zmq.Socket[bytes] = zmq.Context.instance().socket(zmq.SUB)
+    socket.subscribe("")
+    socket.connect(daemon.endpoint)
+    return socket
+
+
 def come_and_go(daemon: harness.Served, stop: threading.Event) -> None:
     while not stop.is_set():
         with contextlib.ExitStack() as visitors:
             for _ in range(3):
                 visitors.enter_context(urllib.request.urlopen(f"{daemon.url}/events")).readline()
-            socket = visitors.enter_context(zmq.Context.instance().socket(zmq.SUB))
-            socket.subscribe("")
-            socket.connect(daemon.endpoint)
+            visitors.enter_context(deaf_subscriber(daemon))
             stop.wait(0.5)
 
 
@@ -43,10 +48,8 @@ def main() -> None:
         harness.serving(
             f'[array]\npositions_m = {POSITIONS_M}\n[source]\nkind = "heimdall"\naddress = "{kraken.address}"'
         ) as daemon,
-        zmq.Context.instance().socket(zmq.SUB) as never_reads,
+        deaf_subscriber(daemon),
     ):
-        never_reads.subscribe("")
-        never_reads.connect(daemon.endpoint)
         visitors = threading.Thread(target=come_and_go, args=(daemon, stop), daemon=True)
         visitors.start()
         statuses: list[Status] = []
