@@ -1,6 +1,8 @@
 """How the estimator's cost grows, what threads and conversions do, and each rival's speed."""
 
 import functools
+import hashlib
+import threading
 import time
 import tracemalloc
 from collections.abc import Callable
@@ -40,6 +42,19 @@ def sizes() -> None:
         print(f"  {elements:2} elements, {wavelengths:3} wavelengths", *times)
 
 
+def hash_once() -> None:
+    digest, data = hashlib.sha512(), bytes(500_000)
+    for _ in range(100):
+        digest.update(data)
+
+
+def hash_twice() -> None:
+    helper = threading.Thread(target=hash_once)
+    helper.start()
+    hash_once()
+    helper.join()
+
+
 def batches() -> None:
     geometry = PAPER_ARRAYS["r2-8"]
     one, two = (estimator_for(geometry, threads=threads).estimate for threads in (1, 2))
@@ -48,9 +63,10 @@ def batches() -> None:
         tenths = [part.copy() for part in np.split(large, 10, axis=1)]
         jobs: list[Callable[[], object]] = [functools.partial(estimate, large) for estimate in (one, two)]
         jobs.append(functools.partial(lambda parts: list(map(one, parts)), tenths))
-        one_s, two_s, tenths_s = harness.best_times_s(jobs, 9)
+        one_s, two_s, tenths_s, hash_s, two_hashes_s = harness.best_times_s([*jobs, hash_once, hash_twice], 15)
         print(f"r2-8 at {snr_db} dB: two threads {one_s / two_s:.2f}× one on 4,000,000 snapshots,", end=" ")
         print(f"which take {10 * one_s / tenths_s:.1f}× the time of 400,000")
+        print(f"  what the machine gives two threads that only hash: {2 * hash_s / two_hashes_s:.2f}×")
     iq = snapshots(geometry, 20)
     forms = iq, iq.astype(complex), np.asfortranarray(iq)
     native_s, double_s, interleaved_s = harness.best_times_s([functools.partial(one, form) for form in forms])

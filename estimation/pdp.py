@@ -1,6 +1,7 @@
 """The `pdp` method: turns the table into the kernel's constants, and feeds it samples."""
 
 import math
+from collections import deque
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -15,7 +16,7 @@ from .wpdp import Lines
 #: Snapshots converted at a time, so that the copy is still in cache when the kernel reads it.
 CONVERT_SNAPSHOTS = 4 * kernel.RUN
 #: Snapshots in a thread's piece of work: a millisecond or so, far more than handing it over costs.
-THREAD_SNAPSHOTS = 128 * kernel.RUN
+THREAD_SNAPSHOTS = 64 * kernel.RUN
 
 
 class Pdp:
@@ -56,13 +57,34 @@ class Pdp:
         count = iq.shape[1]
         room = -(-count // LANES) * LANES
         angle_deg, coherence = np.empty(room, np.float32), np.empty(room, np.float32)
-        if self._threads == 1 or count < 2 * THREAD_SNAPSHOTS:
+        threads = min(self._threads, count // THREAD_SNAPSHOTS)
+        if threads < 2:
             self._run(iq, angle_deg, coherence)
         else:
-            pieces = (slice(at, at + THREAD_SNAPSHOTS) for at in range(0, count, THREAD_SNAPSHOTS))
-            with ThreadPoolExecutor(self._threads) as pool:
-                list(pool.map(lambda piece: self._run(iq[:, piece], angle_deg[piece], coherence[piece]), pieces))
+            self._share_out(iq, angle_deg, coherence, threads)
         return angle_deg[:count], coherence[:count]
+
+    def _share_out(
+        self, iq: NDArray[Any], angle_deg: NDArray[np.float32], coherence: NDArray[np.float32], threads: int
+    ) -> None:
+        """Each thread has a stretch of its own, so that two never fault in one page, and then helps the others."""
+        starts = np.arange(0, iq.shape[1], THREAD_SNAPSHOTS)
+        stretches = [deque(part.tolist()) for part in np.array_split(starts, threads)]
+
+        def work(own: int) -> None:
+            for take in [stretches[own].popleft, *(stretch.pop for stretch in stretches)]:
+                while True:
+                    try:
+                        start = take()
+                    except IndexError:
+                        break
+                    piece = slice(start, start + THREAD_SNAPSHOTS)
+                    self._run(iq[:, piece], angle_deg[piece], coherence[piece])
+
+        with ThreadPoolExecutor(threads - 1) as pool:
+            helpers = pool.map(work, range(1, threads))
+            work(0)
+            list(helpers)
 
     def _run(self, iq: NDArray[Any], angle_deg: NDArray[np.float32], coherence: NDArray[np.float32]) -> None:
         if iq.dtype == np.complex64 and iq.strides[1] == iq.itemsize and iq.flags.aligned:
