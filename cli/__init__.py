@@ -1,5 +1,6 @@
 """The `pdpdoa` command. Each subcommand imports what it needs when it runs, so that all start quickly."""
 
+import io
 import os
 import sys
 
@@ -13,6 +14,8 @@ def main() -> None:
     from .app import app
 
     log_to_stderr(with_time=False)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # A terminal may have no degree sign.
     try:
         app(prog_name="pdpdoa")
     except InputError as error:

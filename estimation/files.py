@@ -3,12 +3,15 @@
 import codecs
 import contextlib
 import json
+import logging
 import os
 import secrets
 from pathlib import Path
 from typing import Any
 
 from .errors import InputError
+
+log = logging.getLogger(__name__)
 
 
 def read_bytes(path: Path, limit_bytes: int) -> bytes:
@@ -25,7 +28,7 @@ def read_bytes(path: Path, limit_bytes: int) -> bytes:
     return data
 
 
-def decode_text(data: bytes) -> str:
+def decode_text(data: bytes, name: object) -> str:
     """Decode text as editors save it: UTF-8 or UTF-16, with or without a BOM, or Windows-1252."""
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         text = data.decode("utf-16", errors="replace")
@@ -35,6 +38,7 @@ def decode_text(data: bytes) -> str:
         try:
             text = data.decode("utf-8-sig")
         except UnicodeDecodeError:
+            log.warning("%s: is not UTF-8, so it is read as Windows-1252 and names in it may be garbled", name)
             text = data.decode("cp1252", errors="replace")
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
@@ -42,7 +46,7 @@ def decode_text(data: bytes) -> str:
 def parse_json_object(data: bytes, name: object) -> dict[str, Any]:
     """Parse a JSON object; `name` is what error messages call the file."""
     try:
-        document = json.loads(decode_text(data))
+        document = json.loads(decode_text(data, name))
     except (ValueError, RecursionError) as error:
         raise InputError(f"{name}: is damaged or is not JSON: {error}") from None
     if not isinstance(document, dict):

@@ -29,6 +29,8 @@ def key_path(location: Sequence[str | int]) -> str:
 def cause(finding: Mapping[str, Any]) -> str:
     if finding["type"] == "missing":
         return "is missing"
+    if finding["type"] == "extra_forbidden":
+        return "is an unknown key"
     if finding["type"] == "value_error":
         return str(finding["ctx"]["error"])
     if finding["type"] in ("too_long", "string_too_long"):

@@ -22,11 +22,12 @@ KINDS = [model.model_fields["kind"].default for model in typing.get_args(SourceS
 def load_config(path: Path | None) -> Config:
     if path is None:
         return default_config()
-    text = decode_text(read_bytes(path, MAX_FILE_BYTES))
+    text = decode_text(read_bytes(path, MAX_FILE_BYTES), path)
     try:
         document = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        hint = "; it has curly quotes, and TOML needs straight ones" if set(text) & set("“”‘’") else ""
+        pasted = set(text) & set("“”‘’−\N{NO-BREAK SPACE}")
+        hint = "; it has curly quotes, minus signs or spaces from a word processor" if pasted else ""
         raise InputError(f"{path}: is not valid TOML: {error}{hint}") from None
     try:
         return Config.model_validate(document, context={"folder": path.parent})

@@ -30,7 +30,7 @@ def make_keys(stem: Path, overwrite: bool) -> tuple[Path, Path]:
 
 
 def read_key(path: KeyFile, kind: str = "public") -> bytes:
-    text = decode_text(read_bytes(Path(path), 1 << 20))
+    text = decode_text(read_bytes(Path(path), 1 << 20), path)
     match = re.search(rf"""^\s*{kind}-key\s*=\s*["']([!-~]{{40}})["']""", text, re.MULTILINE)
     if not match or not set(match[1].encode()) <= set(zmq.utils.z85.Z85CHARS):
         ending = ".key_secret" if kind == "secret" else ".key"
