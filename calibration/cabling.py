@@ -12,6 +12,8 @@ from .reference import Reference
 BETTER, PLAUSIBLE_DEG = 0.45, 15.0
 #: Residuals this small need no explanation.
 HARMLESS_DEG = 3.0
+#: Explanations whose residuals are this close cannot be told apart.
+TIE_DEG = 1.0
 
 
 def channel_phasors(references: Sequence[Reference], positions_m: Floats) -> Complexes:
@@ -62,13 +64,33 @@ def _rewired(channels: Sequence[int], places: object, sources: object) -> list[i
     return [int(channel) for channel in rewired]
 
 
-def find_mistake(references: Sequence[Reference], positions_m: Floats, channels: Sequence[int]) -> str | None:
-    """The one mistake that would make two or more references agree, if they do not as they are."""
+def find_mistake(
+    references: Sequence[Reference], positions_m: Floats, channels: Sequence[int], within_deg: float = PLAUSIBLE_DEG
+) -> str | None:
+    """The mistake that would make two or more references agree, if they do not as they are."""
     as_stated_deg = _disagreement_deg(references, positions_m)
     if as_stated_deg < HARMLESS_DEG:
         return None
-    scored = [(_disagreement_deg(references, real_m), words) for words, real_m in _mistakes(positions_m, channels)]
-    best_deg, words = min(scored, key=lambda entry: round(entry[0], 6))
-    if best_deg > min(BETTER * as_stated_deg, PLAUSIBLE_DEG):
+    scored = _scored_mistakes(references, positions_m, channels)
+    best_deg = min(deg for deg, _ in scored)
+    if best_deg > min(BETTER * as_stated_deg, within_deg):
         return None
-    return f"the phases disagree by {as_stated_deg:.0f}°, and would agree to {best_deg:.1f}° if {words}"
+    tied = [words for deg, words in scored if deg < 1.2 * best_deg + TIE_DEG]
+    doubt = "; a reference at another angle would tell which" * (len(tied) > 1)
+    return (
+        f"the phases disagree by {as_stated_deg:.0f}°, and would agree to {best_deg:.1f}° if "
+        f"{', or if '.join(tied[:3])}{doubt}"
+    )
+
+
+def unchecked_mistake(references: Sequence[Reference], positions_m: Floats, channels: Sequence[int]) -> str | None:
+    """A mistake that these angles cannot rule out, since they would fit it as well."""
+    as_stated_deg = _disagreement_deg(references, positions_m)
+    scored = _scored_mistakes(references, positions_m, channels)
+    return next((words for deg, words in scored if deg < as_stated_deg + TIE_DEG), None)
+
+
+def _scored_mistakes(
+    references: Sequence[Reference], positions_m: Floats, channels: Sequence[int]
+) -> list[tuple[float, str]]:
+    return [(_disagreement_deg(references, real_m), words) for words, real_m in _mistakes(positions_m, channels)]

@@ -80,6 +80,8 @@ class Calibration(_Record):
     #: Of each element's phase, as c0 + c1·u + c2·u² with u = sin θ.
     phase_variance_rad2: tuple[Variance, Small, Variance]
     delay_variance_samples2: Variance
+    #: Where the references lay, from the tuner's frequency. An error of delay grows from there.
+    reference_offset_hz: float = Field(ge=-1e11, le=1e11)
     u_variance: Variance
     residual_deg: float
     references: tuple[ReferenceRecord, ...]

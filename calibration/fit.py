@@ -10,7 +10,7 @@ import numpy as np
 
 from ..estimation.errors import InputError
 from ..estimation.geometry import SPEED_OF_LIGHT_M_S, Floats
-from .cabling import channel_phasors, find_mistake, split_phases
+from .cabling import channel_phasors, find_mistake, split_phases, unchecked_mistake
 from .file import Calibration, ReferenceRecord, ValidFor
 from .reference import Reference
 
@@ -23,6 +23,8 @@ LARGEST_SHIFT_WAVELENGTHS = 0.25
 #: Delays below this are not worth a filter: 1° at the edge of the stream.
 NEGLIGIBLE_DELAY_SAMPLES = 0.005
 WORST_DELAY_SPREAD_SAMPLES = 0.3
+#: A mistake that fits this closely is no coincidence.
+CERTAIN_DEG = 4.0
 
 
 @dataclass(frozen=True)
@@ -76,7 +78,8 @@ def fit(
         spread = float(np.sum(left**2)) / freedom if freedom else 0.0
         extra = max(spread - float(by_noise.mean()) * (1 + 3 / math.sqrt(max(freedom, 1))), 0.0)
         variances = by_noise + extra
-    wavelength_m = SPEED_OF_LIGHT_M_S / float(np.mean([reference.frequency_hz for reference in used]))
+    frequency_hz = float(np.mean([reference.frequency_hz for reference in used]))
+    wavelength_m = SPEED_OF_LIGHT_M_S / frequency_hz
     shift_m = terms[:, 1] * wavelength_m / (2 * np.pi) if fit_positions else np.zeros_like(stated_m)
     residuals_deg = dict(zip(used, np.degrees(np.sqrt(np.mean(left**2, axis=0))).tolist(), strict=True))
     _check_agreement(math.degrees(math.sqrt(spread)), residuals_deg, shift_m / wavelength_m, fit_positions)
@@ -94,6 +97,7 @@ def fit(
         positions_m=tuple(stated_m + shift_m),
         phase_variance_rad2=(covariance[0, 0] + extra, 2 * covariance[0, 1], covariance[1, 1]),
         delay_variance_samples2=delay_variance,
+        reference_offset_hz=frequency_hz - tuning.frequency_hz,
         u_variance=angle_variance if used[0].angle_deg is not None else 0.0,
         residual_deg=math.degrees(math.sqrt(spread if freedom else by_noise.mean())),
         references=tuple(
@@ -135,16 +139,21 @@ def _check_cabling(
     references: Sequence[Reference], used: Sequence[Reference], positions_m: Floats, channels: Sequence[int]
 ) -> list[str]:
     """Refuse a mistake that the references prove. Returns notes on what they only hint at, or cannot show."""
-    for group in (used, references):
-        if len(group) > 1 and (mistake := find_mistake(group, positions_m, channels)):
-            raise InputError(f"the references are inconsistent: {mistake}")
+    mistake = find_mistake(used, positions_m, channels) if len(used) > 1 else None
+    if len(references) > len(used):
+        # The antennas' own phases lie between the two kinds, and could resemble a mistake by chance.
+        mistake = mistake or find_mistake(references, positions_m, channels, CERTAIN_DEG)
+    if mistake:
+        raise InputError(f"the references are inconsistent: {mistake}")
     if len({reference.angle_deg for reference in used}) > 1:
-        return []
+        unchecked = unchecked_mistake(used, positions_m, channels)
+        return [f"add a reference at another angle: these would fit as well if {unchecked}"] if unchecked else []
     notes = ["it takes references at two angles to check the order of the cables and the sign of the angles"]
-    if len(references) == 1:
-        matched = dataclasses.replace(used[0], angle_deg=None, response=np.ones_like(used[0].response))
-        if mistake := find_mistake([used[0], matched], positions_m, channels):
-            notes.append(f"if the receiver's channels were already matched, beware: {mistake}")
+    matched = dataclasses.replace(used[0], angle_deg=None, response=np.ones_like(used[0].response))
+    if mistake := find_mistake(
+        references if len(references) > len(used) else [used[0], matched], positions_m, channels
+    ):
+        notes.append(f"beware, unless the cables' own lengths explain it: {mistake}")
     return notes
 
 

@@ -72,9 +72,8 @@ class Keeper:
         if self._file is None:
             return Uncertainty((self._pilot_variance, 0, 0))
         c0, c1, c2 = self._file.phase_variance_rad2
-        by_delay = (
-            self._file.delay_variance_samples2 * (2 * math.pi * offset_hz / self._file.valid_for.sample_rate_hz) ** 2
-        )
+        turns = (offset_hz - self._file.reference_offset_hz) / self._file.valid_for.sample_rate_hz
+        by_delay = self._file.delay_variance_samples2 * (2 * math.pi * turns) ** 2
         return Uncertainty((c0 + by_delay + self._pilot_variance, c1, c2), self._file.u_variance)
 
     def follow(self, tuning: Tuning, reopened: bool) -> None:

@@ -12,6 +12,8 @@ from ..estimation.window import Window
 
 #: A window that gives the phases less well than this is no use as a reference.
 WORST_VARIANCE = math.radians(10) ** 2
+#: Phases that jump together with a step in power this large (6 dB) belong to another transmitter.
+LEVEL_STEP = 4.0
 
 
 class PilotTracker:
@@ -25,6 +27,7 @@ class PilotTracker:
         self._least_weight = min(least_weight, 1.0)
         self._window = Window(steering.size)
         self._averaged = 0
+        self._power = 0.0
         #: Each channel's phase error, as a unit phasor, and its variance.
         self.phasors: Complexes = np.ones(steering.size, complex)
         self.variance = 0.0
@@ -53,9 +56,13 @@ class PilotTracker:
             return False
         change = wave.vector * (self._steering * self.phasors).conj()
         change_rad = np.angle(change * change.sum().conj())
-        # A change that noise cannot explain is followed at once.
+        power = wave.signal * float(np.mean(wave.amplitude**2))
+        # A change that noise cannot explain is followed at once, unless the level says it is not the pilot.
         if np.abs(change_rad).max() > 5 * math.sqrt(variance + self.variance):
+            if self._power and not 1 / LEVEL_STEP < power / self._power < LEVEL_STEP:
+                return False
             self._averaged = 0
+        self._power = power
         self._averaged += 1
         weight = max(1 / self._averaged, self._least_weight)
         self.phasors = self.phasors * np.exp(1j * weight * change_rad)

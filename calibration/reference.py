@@ -55,7 +55,7 @@ def measure(
 ) -> Reference:
     """`band_hz`, a centre and a width, confines the reference to one band."""
     rate_hz, none = tuning.sample_rate_hz, np.zeros(len(iq))
-    delays, delay_variance = None, 0.0
+    delays, delay_variance, lag_turns = None, 0.0, none
     if band_hz:
         frequency_hz, selector = band_hz[0], BandFilter(rate_hz, band_hz[0] - tuning.frequency_hz, band_hz[1], none)
     else:
@@ -63,11 +63,9 @@ def measure(
         frequency_hz = tuning.frequency_hz + spectrum.centre_turns * rate_hz
         selector = BandFilter(rate_hz, 0.0, None, none)
         if spectrum.delay_samples is not None:
-            # Once the channels are aligned, every frequency shows the phases of the centre.
-            frequency_hz, selector = (
-                tuning.frequency_hz,
-                BandFilter(rate_hz, 0.0, 0.6 * rate_hz, spectrum.delay_samples),
-            )
+            selector = BandFilter(rate_hz, 0.0, 0.6 * rate_hz, spectrum.delay_samples)
+            # Aligned, the channels show the phases of the centre; this carries them back to the signal.
+            lag_turns = spectrum.centre_turns * spectrum.delay_samples
             along_m = (np.array(positions_m) - np.mean(positions_m)) * math.sin(math.radians(angle_deg or 0.0))
             delays = spectrum.delay_samples + along_m / SPEED_OF_LIGHT_M_S * rate_hz
             delay_variance = spectrum.delay_variance
@@ -76,7 +74,7 @@ def measure(
         wave = _trusted_wavefront(iq, selector.noise_memory)
     except InputError as error:
         raise InputError(f"{label}: {error}") from None
-    response = wave.amplitude * wave.vector
+    response = wave.amplitude * wave.vector * np.exp(-2j * np.pi * lag_turns)
     return Reference(
         label, angle_deg, tuning, response, frequency_hz, wave.own_phase_variance, _snr_db(wave), delays, delay_variance
     )

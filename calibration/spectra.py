@@ -32,7 +32,7 @@ def analyse(iq: Samples) -> Spectrum:
     bins = int(min(MAX_BINS, 2 ** np.floor(np.log2(max(iq.shape[1] / MIN_SEGMENTS, 1)))))
     segments = iq.shape[1] // bins
     taper = np.kaiser(bins + 1, 9)[:-1].astype(np.float32) if bins > 1 else np.float32(1)
-    scale = np.sqrt(np.mean(np.abs(iq[:, :65536].astype(complex)) ** 2, axis=1, keepdims=True)) + 1e-38
+    scale = np.sqrt(Window.of(iq).covariance.diagonal().real)[:, None] + 1e-38
     level = (iq[:, : segments * bins] / scale).astype(np.complex64).reshape(len(iq), segments, bins)
     spectra = np.asarray(np.fft.fft(level * taper), np.complex64)
     windows = [Window.of(spectra[:, :, index]) for index in range(bins)]

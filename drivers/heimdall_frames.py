@@ -78,6 +78,7 @@ class FrameClock:
         self._last_index: int | None = None
         self._pause: str | None = None
         self._drift_ns = 0
+        self._stamps_hold = False
 
     def interrupt(self, cause: str) -> None:
         """The next usable frame comes after a pause of unknown length."""
@@ -91,8 +92,14 @@ class FrameClock:
         if self._pause or not timeline.started or missed >= 2**20:
             timeline.resume_at(start_ns, self._pause or "outage", tuning)
         else:
-            if missed:
+            late_ns = start_ns - timeline.next_ns - self._drift_ns
+            # Frames that were missed may have been short ones of calibration, which only the stamps show.
+            if missed and self._stamps_hold and late_ns < (missed - 0.5) * length_ns - STAMP_JITTER_NS / 10:
+                timeline.resume_at(start_ns - self._drift_ns, "overflow", tuning)
+            elif missed:
                 timeline.skip(missed * header.samples, "overflow")
+            else:
+                self._stamps_hold = end_ns is not None and abs(late_ns) < length_ns / 2
             if start_ns - timeline.next_ns - self._drift_ns > STAMP_JITTER_NS:
                 timeline.resume_at(start_ns, "time_jump", tuning)
         self._drift_ns = start_ns - timeline.next_ns

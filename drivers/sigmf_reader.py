@@ -82,8 +82,9 @@ class SigmfRecording:
             streams.sort(key=lambda stream: stream.overall.channel_index or 0)
         self._streams, first = streams, streams[0]
         self.channels = sum(stream.overall.channels for stream in streams)
+        common = min(len(stream.captures) for stream in streams)
         for stream in streams[1:]:
-            if _timing(stream) != _timing(first):
+            if _timing(stream, common) != _timing(first, common):
                 raise InputError(
                     f"{stream.label}: its rate, frequency or captures differ from those of {first.label}, "
                     "so the two are not channels of one coherent recording"
@@ -127,11 +128,10 @@ class SigmfRecording:
                     yield block
 
 
-def _timing(stream: _Stream) -> object:
-    """What all channels must share. After a crash, some may list captures that hold no samples."""
-    captures = zip(stream.starts, stream.captures, stream.start_bytes, strict=True)
-    held = [(start, capture.frequency_hz) for start, capture, at in captures if at < stream.data.size]
-    return stream.overall.sample_rate_hz, held
+def _timing(stream: _Stream, captures: int) -> object:
+    """What all channels must share. After a crash, some may list more captures than others."""
+    frequencies_hz = [capture.frequency_hz for capture in stream.captures[:captures]]
+    return stream.overall.sample_rate_hz, stream.starts[:captures], frequencies_hz
 
 
 def _missing(label: str, key: str, place: str, setting: str) -> str:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .geometry import Samples
+from .geometry import Floats, Samples
 from .jit import kernel, reads, writes
 from .simd import LANES, Array, bits, load_complex, splat, store
 from .simd_math import log
@@ -13,6 +13,15 @@ from .simd_math import log
 DC_CELL = 1024
 #: The estimate's time constant. It makes a notch about 3 Hz wide at the centre frequency.
 DC_AVERAGING_S = 0.1
+
+
+def _taper(count: int) -> Floats:
+    """Weights for a mean into which signals beside DC hardly leak."""
+    weights = np.hanning(count + 2)[1:-1]
+    return weights / weights.sum()
+
+
+_TAPER = _taper(DC_CELL)
 
 
 @kernel(reads("uint32"))
@@ -66,13 +75,14 @@ def _subtract_dc(iq: Array, seen: int, least_weight: float, dc: Array, sums: Arr
             stop = min(start + DC_CELL - (seen + start) % DC_CELL, iq.shape[1])
             row, clean, level = iq[n, start:stop], out[n, start:stop], np.complex64(dc[n])
             real = imag = 0.0
+            weights = _TAPER[(seen + start) % DC_CELL :]
             for t in range(stop - start):
-                real += row[t].real
-                imag += row[t].imag
+                real += row[t].real * weights[t]
+                imag += row[t].imag * weights[t]
                 clean[t] = row[t] - level
             sums[n] += complex(real, imag)
             if (seen + stop) % DC_CELL == 0:
-                dc[n] += max(DC_CELL / (seen + stop), least_weight) * (sums[n] / DC_CELL - dc[n])
+                dc[n] += max(DC_CELL / (seen + stop), least_weight) * (sums[n] - dc[n])
                 sums[n] = 0
             start = stop
     return out
@@ -87,7 +97,7 @@ class DcRemover:
 
     def __call__(self, iq: Samples) -> Samples:
         if self._seen == 0:
-            self._dc = iq[:, :DC_CELL].mean(axis=1, dtype=np.complex128)
+            self._dc = iq[:, :DC_CELL] @ _taper(min(iq.shape[1], DC_CELL))
             self._sums = np.zeros_like(self._dc)
         out: Samples = _subtract_dc(iq, self._seen, self._least_weight, self._dc, self._sums)
         self._seen += iq.shape[1]

@@ -54,10 +54,10 @@ def _evidence(products: Array, order: int) -> float:
 @kernel(reads("complex64", 2), "int64", "int64")
 def _cell_evidence(iq: Array, cell: int, order: int) -> Array:
     evidence = np.empty(iq.shape[1] // cell)
-    products = np.empty((len(iq), len(iq)), np.complex128)
+    products, sums = np.empty((len(iq), len(iq)), np.complex128), np.zeros(len(iq), np.complex128)
     for index in range(evidence.size):
         products[:] = 0
-        add_products(iq, index * cell, (index + 1) * cell, products)
+        add_products(iq, index * cell, (index + 1) * cell, products, sums)
         evidence[index] = _evidence(products, order)
     return evidence
 

@@ -101,6 +101,10 @@ class Wavefront:
         chance = noise * ((1 + math.sqrt((self.channels + 12) / self.looks)) ** 4 - 1)
         return float(second / first) if second > max(chance, 0) else 0.0
 
+    def dc_share(self, window: Window) -> float:
+        """How much of the wavefront's power is the window's mean."""
+        return abs(complex((self.vector.conj() / self.amplitude) @ window.mean[self.live])) ** 2 / self.signal
+
     def centre_turns(self) -> float | None:
         """The signal's mean frequency in turns a sample, if it is narrow enough to have one."""
         beam = (self.vector.conj() / self.amplitude) @ self.excerpt

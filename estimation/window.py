@@ -31,9 +31,9 @@ def _split(iq: Array, start: int, count: int, x: Array) -> float:
     return max(largest, float(total(peak * (1 / LANES))))
 
 
-@kernel(reads("complex64", 2), "int64", "int64", writes("complex128", 2))
-def add_products(iq: Array, start: int, stop: int, products: Array) -> float:
-    """Add Σ x xᴴ over some columns to `products`. Returns Σ |xᵢ|²|xⱼ|² over them and all i > j."""
+@kernel(reads("complex64", 2), "int64", "int64", writes("complex128", 2), writes("complex128"))
+def add_products(iq: Array, start: int, stop: int, products: Array, sums: Array) -> float:
+    """Add Σ x xᴴ over some columns to `products`, and Σ x to `sums`. Returns Σ |xᵢ|²|xⱼ|² over all i > j."""
     channels, rows = len(iq), -(-min(TILE, stop - start) // LANES)
     x = new_tile(2 * channels * rows).reshape(channels, 2, rows * LANES)
     cross = 0.0
@@ -47,6 +47,11 @@ def add_products(iq: Array, start: int, stop: int, products: Array) -> float:
                 for t in range(count):
                     x[n, 0, t], x[n, 1, t] = x[n, 0, t] / scale, x[n, 1, t] / scale
         for i in range(channels):
+            real = imag = splat(0.0)
+            for t in range(0, count, LANES):
+                real += load(x, (i, 0, t))
+                imag += load(x, (i, 1, t))
+            sums[i] += complex(total(real) * scale, total(imag) * scale)
             for j in range(i + 1):
                 along = across = splat(0.0)
                 for t in range(0, count, LANES):
@@ -78,6 +83,7 @@ class Window:
     def __init__(self, channels: int) -> None:
         self.samples = 0
         self._products = np.zeros((channels, channels), np.complex128)
+        self._sums = np.zeros(channels, np.complex128)
         self._cross = 0.0
         self._excerpt: list[Samples] = []
 
@@ -89,7 +95,7 @@ class Window:
 
     def add(self, iq: Samples, start: int, stop: int) -> None:
         """Add the columns from `start` to `stop` of finite, C-ordered samples."""
-        self._cross += add_products(iq, start, stop, self._products)
+        self._cross += add_products(iq, start, stop, self._products, self._sums)
         if self.samples < EXCERPT_SAMPLES:
             self._excerpt.append(iq[:, start : min(stop, start + EXCERPT_SAMPLES - self.samples)])
         self.samples += stop - start
@@ -97,6 +103,10 @@ class Window:
     @property
     def covariance(self) -> Complexes:
         return self._products / self.samples
+
+    @property
+    def mean(self) -> Complexes:
+        return self._sums / self.samples
 
     @property
     def excerpt(self) -> Samples:

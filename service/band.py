@@ -19,6 +19,8 @@ LEAD_IN = 0.25
 PROBE_S = 0.1
 #: The most that a closed squelch holds back, except between bursts.
 HOLD_S = 0.5
+#: In less time than this, a signal near the centre looks like DC.
+SHORTEST_DC_S = 0.01
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,8 @@ class Cutting:
     squelch: bool
     bursts: bool
     snapshots: bool
+    #: True if DC is removed and the band covers it, so that what is left of it must not count as a signal.
+    ignore_dc: bool
 
 
 class Band:
@@ -116,9 +120,16 @@ class Band:
         window, looks = self._window, self._window.samples / self._memory
         if not holds_signal(window, looks, false_alarm):
             return None
-        # Noise may be more coloured than the band's filter alone would make it.
         wave = Wavefront.of(window, self._memory)
-        return None if wave and wave.looks < looks and not holds_signal(window, wave.looks, false_alarm) else wave
+        if wave is None or self._is_dc(window, wave):
+            return None
+        # Noise may be more coloured than the band's filter alone would make it.
+        return wave if wave.looks >= looks or holds_signal(window, wave.looks, false_alarm) else None
+
+    def _is_dc(self, window: Window, wave: Wavefront) -> bool:
+        """The estimate of DC lags for a while after DC steps, or after a strong carrier beside it stops."""
+        is_long = window.samples >= SHORTEST_DC_S * self.aim.sample_rate_hz
+        return self._cutting.ignore_dc and is_long and wave.dc_share(window) > 0.5
 
     def _close_window(self) -> None:
         window, wave = self._window, self._listen(self._cutting.false_alarm)
@@ -140,7 +151,8 @@ class Band:
             start, stop = burst.start, burst.start + burst.window.samples
             self._gate.forget_before(start)
             self._gate.release_before(stop)
-            if wave := Wavefront.of(burst.window, self._memory):
+            wave = Wavefront.of(burst.window, self._memory)
+            if wave and not self._is_dc(burst.window, wave):
                 flags = self._flags_between(start, stop)
                 self.reporter.bearing(burst.window, wave, self._time_ns(start), flags, self._handed_at_s)
                 self.hears_signal, self._heard_at = True, stop

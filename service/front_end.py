@@ -41,7 +41,7 @@ class FrontEnd:
             flags |= _CLIPPED
         # Silence has no DC, and taking the old estimate from it would make a steady source.
         if self._remove_dc and largest > 0:
-            if block.tuning != self._tuning or block.reopened:
+            if block.tuning != self._tuning or block.gap:
                 self._tuning, self._dc = block.tuning, DcRemover(block.tuning.sample_rate_hz)
             iq = self._dc(iq)
             if valid is not None:

@@ -102,9 +102,10 @@ class Pipeline:
             raise InputError(problem)
         frequency_hz = settings.frequency_hz if settings else tuning.frequency_hz
         geometry = Geometry.checked(self.keeper.positions_m, frequency_hz, config.array.fov_deg)
+        offset_hz = frequency_hz - tuning.frequency_hz
         selector = BandFilter(
             tuning.sample_rate_hz,
-            frequency_hz - tuning.frequency_hz,
+            offset_hz,
             settings.bandwidth_hz if settings else None,
             self.keeper.delay_samples(tuning.sample_rate_hz),
         )
@@ -115,6 +116,7 @@ class Pipeline:
             squelch=config.squelch.enabled and not self._whole,
             bursts=config.estimator.bursts and not self._whole,
             snapshots=config.publish.snapshots,
+            ignore_dc=config.source.remove_dc and (not settings or abs(offset_hz) < settings.bandwidth_hz),
         )
         return Band(aim, cutting, Reporter(aim, self.keeper, self._sink))
 

@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import threading
+from collections import deque
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -11,6 +12,9 @@ import numpy as np
 from ..calibration.reference import Reference, measure
 from ..drivers.source import Block
 from ..estimation import InputError
+from ..estimation.geometry import Samples
+from ..estimation.squelch import DEFAULT_FALSE_ALARM, holds_signal
+from ..estimation.window import Window
 from .capture import capture
 from .config import Config
 from .front_end import FrontEnd
@@ -39,7 +43,9 @@ def _measure(
     band = next((band for band in config.band if band.name == name), None)
     if name is not None and band is None:
         raise InputError(f"--band: no [[band]] is named {name!r}")
-    front_end, pieces, values, tuning, clipped = FrontEnd(config.array.rows, remove_dc), [], 0, None, False
+    front_end, tuning, clipped = FrontEnd(config.array.rows, remove_dc), None, False
+    pieces: deque[Samples] = deque()
+    values = 0
     for block in blocks:
         if tuning and (block.tuning != tuning or block.reopened):
             log.warning("%s: only the part before the receiver was retuned or reopened is used", label)
@@ -48,8 +54,10 @@ def _measure(
         pieces.append(clean.iq)
         clipped |= "clipped" in clean.flags
         values += clean.iq.size
-        if values >= MAX_VALUES:
-            break
+        if values > MAX_VALUES and len(pieces) > 1:
+            if _is_heard(pieces[0]):
+                break
+            values -= pieces.popleft().size  # The transmitter may have been keyed late.
     if tuning is None:
         raise InputError(f"{label}: holds no samples from the antennas")
     if clipped:
@@ -58,4 +66,10 @@ def _measure(
     if band and (problem := band.outside(tuning.frequency_hz, tuning.sample_rate_hz)):
         raise InputError(f"{label}: {problem}")
     band_hz = (band.frequency_hz, band.bandwidth_hz) if band else None
-    return measure(label, angle_deg, np.concatenate(pieces, axis=1), tuning, config.array.positions_m, band_hz)
+    heard = [index for index, piece in enumerate(pieces) if not band and _is_heard(piece)] or [0, len(pieces)]
+    iq = np.concatenate(list(pieces)[heard[0] : heard[-1] + 1], axis=1)
+    return measure(label, angle_deg, iq, tuning, config.array.positions_m, band_hz)
+
+
+def _is_heard(iq: Samples) -> bool:
+    return holds_signal(Window.of(iq), iq.shape[1], DEFAULT_FALSE_ALARM)

@@ -187,3 +187,31 @@ def test_a_calibration_of_format_1_still_opens(rng):
     iq *= np.exp(1j * np.radians([0, 90, -45, 10]) - 0.2j * np.pi * np.array([0, 1.5, 0, -2]))[:, None]
     bearing = Bench(make_config(positions_m, calibration=section)).feed(iq).finish().bearings[0]
     assert (bearing["angle_deg"], bearing["flags"]) == (pytest.approx(20, abs=0.05), [])
+
+
+def test_angles_that_cannot_show_reversed_cables_get_a_note(calibrate, rng):
+    positions_m = np.arange(4) * HALF_WAVE_M
+
+    def notes(*angles_deg):
+        references = [(scene(rng, positions_m, angle, 4000), angle) for angle in angles_deg]
+        return " ".join(calibrate(*references, config=make_config(positions_m))[0].notes)
+
+    assert "as well if the cables are in reversed order" in notes(-30, 30)
+    assert "as well" not in notes(-30, 10, 30)
+
+
+def test_a_modulated_reference_far_from_the_centre_holds_in_its_own_band(calibrate, rng):
+    count = 400_000
+    waveform = 9 * np.fft.ifft(np.fft.fft(noise(rng, count)) * (np.abs(np.fft.fftfreq(count) - 0.25) < 0.0065))
+    _, section = calibrate((scene(rng, POSITIONS_M, 0, count, 5, waveform=waveform), 0))
+    field = scene(rng, POSITIONS_M, 30, 50_000, 30, 1e9 + 600e3, tone(50_000, 0.25))
+    bearing = bearing_of(
+        field, calibration=section, band=[{"name": "b", "frequency_hz": 1.0006e9, "bandwidth_hz": 3e4}]
+    )
+    assert abs(bearing["angle_deg"] - 30) < 4 * bearing["sigma_deg"] < 0.03
+
+
+def test_a_transmitter_that_is_keyed_late(calibrate, rng, monkeypatch):
+    monkeypatch.setattr("pdpdoa.service.references.MAX_VALUES", 1_000_000)
+    iq = np.hstack([np.zeros((5, 70_000)), 0.01 * noise(rng, 5, 400_000), scene(rng, POSITIONS_M, 10, 80_000)])
+    assert calibrate((iq, 10))[0].calibration.references[0].snr_db > 15

@@ -11,7 +11,7 @@ from pdpdoa.drivers.source import Tuning
 from pdpdoa.estimation import InputError
 
 from support.offline import POSITIONS_M, Bench, make_config
-from support.signals import scene, tone
+from support.signals import scene, steering, tone
 
 RADIO = Tuning(1e9, 200e3, (20.0,) * 5, aligned=False)
 KRAKEN = dataclasses.replace(RADIO, aligned=True)
@@ -74,10 +74,11 @@ def test_a_pilot_follows_drift_restores_after_a_reopen_and_is_missed(rng):
     pilot = {"pilot_band": "pilot", "pilot_angle_deg": -15, "pilot_timeout_s": 0.5}
     bench = Bench(make_config(band=bands, calibration=pilot), RADIO)
 
-    def run(phases_rad, pilot_level=1):
+    def run(phases_rad, pilot_level=1, intruder_level=0):
         count, first = phases_rad.shape[1], len(bench.bearings)
         iq = scene(rng, POSITIONS_M, 40, count, waveform=tone(count, -0.15))
         iq += pilot_level * scene(rng, POSITIONS_M, -15, count, waveform=tone(count, 0.25))
+        iq += intruder_level * steering(POSITIONS_M, 5) * 0.1 * tone(count, 0.26) * np.hanning(count) ** 0.1
         bench.feed(iq * np.exp(1j * phases_rad))
         fox = [bearing for bearing in bench.bearings[first:] if bearing["band"] == "fox"]
         assert all("uncalibrated" in b["flags"] or abs(b["angle_deg"] - 40) < 0.15 for b in fox)
@@ -95,6 +96,8 @@ def test_a_pilot_follows_drift_restores_after_a_reopen_and_is_missed(rng):
     assert flagged[1]
     assert not any(flagged[3:])
     assert bench.pipeline.keeper.state == "tracking"
+    assert not any(run(start_rad[1] + np.zeros(5 * WINDOW), intruder_level=30))
+    run(start_rad[1] + np.zeros(2 * WINDOW))
     flagged = run(start_rad[1] + np.zeros(16 * WINDOW), pilot_level=0)
     assert not any(flagged[:9])
     assert flagged[-1]

@@ -168,3 +168,23 @@ def test_what_cannot_be_used_names_the_cause(keys, words, tmp_path):
 def test_the_configuration_can_supply_a_missing_frequency(tmp_path):
     config = make_config(source={"kind": "sigmf", "frequency_hz": 1e9})
     assert_is_the_scene(write_sigmf(tmp_path / "r", IQ, captures=[]), config=config)
+
+
+def test_a_collection_that_a_crash_left_uneven(tmp_path):
+    captures = [START, START | {"core:sample_start": COUNT}]
+    for k, row in enumerate(np.hstack([IQ, DECOY])):
+        write_sigmf(
+            tmp_path / f"ch{k}",
+            row[None, : COUNT + 99 * (k < 3)],
+            captures=captures,
+            overall={"spatial:channel_index": k},
+        )
+    assert_is_the_scene(tmp_path)
+
+
+def test_missed_calibration_frames_do_not_push_time_ahead(tmp_path):
+    start_ms, frames = 1_767_225_600_000, [(0, 1000), (1, 2000), (23, 5000)]  # Index and end; a frame lasts 1 s.
+    data = (heimdall_header(IQ.shape, index, start_ms + ms, rate_hz=COUNT) + IQ.tobytes() for index, ms in frames)
+    (tmp_path / "f.iqf").write_bytes(b"".join(data))
+    bearings = estimate(tmp_path / "f.iqf", make_config(estimator={"window_s": 1}))
+    assert [bearing["time_ns"] // 10**6 - start_ms for bearing in bearings] == [0, 1000, 4000]

@@ -62,6 +62,7 @@ def test_window_statistics(scale, count, rng):
     window.add((x * scale).astype(np.complex64), 3, count + 3)
     x = x[:, 3:]
     np.testing.assert_allclose(window.covariance / scale**2, x @ x.conj().T / count, atol=1e-4)
+    np.testing.assert_allclose(window.mean / scale, x.mean(axis=1), atol=1e-5)
     power, pairs = np.abs(x) ** 2, np.triu_indices(5, 1)
     twin = (power @ power.T)[pairs].sum() / count / np.outer(power.mean(axis=1), power.mean(axis=1))[pairs].sum()
     assert window.unevenness == pytest.approx(twin, rel=1e-4)
@@ -98,7 +99,7 @@ def test_dc_removal(rng):
     x = (noise(rng, 2, 8 * DC_CELL) + 3 - 1j).astype(np.complex64)
     remover = DcRemover(2.4e6)
     fast = np.hstack([remover(piece.copy()) for piece in np.split(x, [1500, 1501, 5000], axis=1)])
-    means = np.cumsum(x.reshape(2, 8, -1).mean(axis=2), axis=1) / np.arange(1, 9)
+    means = np.cumsum(np.average(x.reshape(2, 8, -1), 2, np.hanning(DC_CELL + 2)[1:-1]), axis=1) / np.arange(1, 9)
     np.testing.assert_allclose(fast, x - np.repeat(means[:, [0, *range(7)]], DC_CELL, axis=1), atol=1e-5)
 
 

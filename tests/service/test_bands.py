@@ -124,3 +124,13 @@ def test_a_long_burst_is_cut_at_the_window(rng):
 
 def test_noise_makes_no_bursts(rng):
     assert Bench(make_config(estimator={"bursts": True})).feed(noise(rng, 5, 3_000_000)).finish().bearings == []
+
+
+def test_removing_dc_leaves_no_ghosts(rng):
+    count = 1_200_000
+    quiet = 0.003 * noise(rng, 5, count) + 0.05
+    carrier = emitter(20, 100, count) * (np.arange(count) < 360_000)
+    assert len(Bench(make_config(source={"remove_dc": True})).feed(quiet + carrier).bearings) == 3
+    centre = make_config(source={"remove_dc": True}, band=[band(offset_hz=0)])
+    assert Bench(centre).feed(quiet + emitter(20, 25e3, count)).bearings == []
+    assert Bench(centre).feed(quiet + 0.02 * (np.arange(count) >= 360_000)).column("time_ns").size <= 2
