@@ -6,7 +6,9 @@ FOLDERS := estimation drivers calibration service analysis cli
 
 run: .venv/installed  ## the daemon on the simulator, with its bearings on screen
 	@$(BIN)/pdpdoa listen & listener=$$!; $(BIN)/pdpdoa serve & daemon=$$!; \
-	trap 'kill $$daemon 2>/dev/null; wait $$daemon' INT TERM; trap 'kill $$listener 2>/dev/null' EXIT; wait $$daemon
+	trap 'kill $$daemon $$listener 2>/dev/null' INT TERM; \
+	while kill -0 $$daemon 2>/dev/null && kill -0 $$listener 2>/dev/null; do sleep 0.2; done; \
+	kill $$daemon $$listener 2>/dev/null; wait $$listener; wait $$daemon
 
 test: .venv/installed-dev
 	$(BIN)/pytest

@@ -12,7 +12,7 @@ import typer
 
 from ..estimation.errors import InputError
 from ..estimation.geometry import DEFAULT_FOV_DEG
-from .common import ConfigFile, FrequencyOption, geometry_of, progress
+from .common import ConfigFile, FrequencyOption, geometry_of, output_folder, progress
 
 if TYPE_CHECKING:
     from ..analysis.array_check import Report
@@ -37,7 +37,9 @@ class ReportFormat(enum.StrEnum):
 def check(
     config: ConfigFile,
     report_format: Annotated[ReportFormat, typer.Option("--format")] = ReportFormat.text,
-    output: Annotated[Path | None, typer.Option("--output", "-o", help="A folder for two plots.")] = None,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", help="A folder for two plots.", callback=output_folder)
+    ] = None,
     frequency_hz: FrequencyOption = None,
     snr_db: SnrOption = 10,
 ) -> None:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from ..estimation.errors import InputError
-from .common import ConfigFile, load
+from .common import ConfigFile, load, output_file
 
 if TYPE_CHECKING:
     from ..calibration.file import Calibration
@@ -26,7 +26,9 @@ def calibrate(
         ),
     ],
     config: ConfigFile,
-    output: Annotated[Path, typer.Option("--output", "-o", help="The calibration file to write.")],
+    output: Annotated[
+        Path, typer.Option("--output", "-o", help="The calibration file to write.", callback=output_file)
+    ],
     fit_positions: Annotated[bool, typer.Option("--fit-positions", help="Needs three or more angles.")] = False,
     band: Annotated[str | None, typer.Option(help="Listen to the references in this band only.")] = None,
     seconds: Annotated[float, typer.Option(help="How long to listen to a live reference.")] = 0.5,
@@ -48,8 +50,8 @@ def calibrate(
             typer.prompt(f"Set up {text}, then press Enter", default="", show_default=False, err=True)
         measured.append(from_source(settings, seconds, angle_deg, band))
     result = fit(measured, settings.array.positions_m, settings.array.rows, fit_positions, angle_error_deg)
-    result.calibration.save(output)
     _report(result.calibration)
+    result.calibration.save(output)
     for note in result.notes:
         print(f"note: {note}", file=sys.stderr)
 

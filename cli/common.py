@@ -62,6 +62,23 @@ def _highest_frequency_hz(config: "Config") -> float:
     return config.source.frequency_hz
 
 
+def output_file(path: Path) -> Path:
+    """Checked before the work is done, so that none is lost."""
+    if not path.parent.is_dir():
+        raise InputError(f"{path.parent}: no such folder")
+    if path.is_dir():
+        raise InputError(f"{path}: is a folder; name a file")
+    if path.exists() and path.suffix.startswith((".toml", ".sigmf", ".iqf")):
+        raise InputError(f"{path}: is a configuration or a recording, and is not replaced; name another file")
+    return path
+
+
+def output_folder(path: Path | None) -> Path | None:
+    if path and path.exists() and not path.is_dir():
+        raise InputError(f"{path}: is a file; name a folder")
+    return path
+
+
 def on_stop_signal(action: Callable[[], object]) -> None:
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: action())

@@ -6,12 +6,14 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from ..estimation.errors import InputError
-from .common import ConfigFile, FrequencyOption, geometry_of, progress
+from .common import ConfigFile, FrequencyOption, geometry_of, output_folder, progress
 
 if TYPE_CHECKING:
     from ..analysis.evaluation import Case
 
-Folder = Annotated[Path, typer.Option("--output", "-o", help="The folder for the tables and plots.")]
+Folder = Annotated[
+    Path, typer.Option("--output", "-o", help="The folder for the tables and plots.", callback=output_folder)
+]
 Trials = Annotated[int, typer.Option(min=1, max=10**7, help="Snapshots for each point.")]
 Seed = Annotated[int, typer.Option(min=0)]
 

@@ -3,13 +3,22 @@
 import itertools
 import signal
 import sys
+import threading
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from ..estimation.errors import InputError
 from .rows import RowFormat, RowWriter
 
+if TYPE_CHECKING:
+    from ..service.client import Message
+
+TOPICS = ("bearing/", "snapshots/", "status/")
+#: Longer than a daemon's first start.
+PATIENCE_S = 30
 SecretKey = Annotated[Path | None, typer.Option("--secret-key", help="For CURVE: our own .key_secret file.")]
 ServerKeys = Annotated[
     list[Path] | None,
@@ -33,8 +42,11 @@ def listen(
     endpoints = endpoints or [DEFAULT_ENDPOINT]
     live = sys.stdout.isatty() and not topic
     topics = topic or ["bearing/"] + ["status/"] * live
+    for prefix in topics:
+        if not any(kind.startswith(prefix) or prefix.startswith(kind) for kind in TOPICS):
+            raise InputError(f"--topic: no topic starts with {prefix!r}; they start with {', '.join(TOPICS)}")
     stream = subscribe(endpoints, topics, secret_key_file=secret_key, server_key_file=server_key)
-    messages = itertools.islice(stream, count)
+    messages = itertools.islice(_explaining_silence(stream, endpoints), count)
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that the terminal is put back.
     try:
         if live:
@@ -48,3 +60,18 @@ def listen(
             sys.stdout.flush()
     except KeyboardInterrupt:
         return  # The usual way to stop listening.
+
+
+def _explaining_silence(stream: "Iterator[Message]", endpoints: list[str]) -> "Iterator[Message]":
+    """ZeroMQ reports neither an absent daemon nor a refused key."""
+    hint = (
+        f"nothing from {', '.join(endpoints)} yet: the daemon may be down or hear no signal, or if it encrypts, "
+        "--secret-key and --server-key may be missing or wrong"
+    )
+    timer = threading.Timer(PATIENCE_S, lambda: print(hint, file=sys.stderr))
+    timer.daemon = True
+    timer.start()
+    first = next(stream)
+    timer.cancel()
+    yield first
+    yield from stream

@@ -1,5 +1,6 @@
 """The terminal table of `pdpdoa listen`."""
 
+import itertools
 import time
 from collections.abc import Iterable
 
@@ -49,13 +50,16 @@ def show(messages: Iterable[Message], endpoints: list[str]) -> None:
                 line = f"source {state}, calibration {message.calibration['state']}, {lost} samples lost"
                 line = f"silent for {age_s:.0f} s" if stale else line
                 notes.append(_text(f"{message.station}: {line}", "red" if stale or state != "up" else "dim"))
-        if not latest:
-            notes.append(_text(f"waiting for {', '.join(endpoints)} (a daemon's first start compiles its kernels)"))
         if missed:
             notes.append(_text(f"{missed} messages missed", "yellow"))
         return Group(table, *notes)
 
+    # A daemon in the same terminal logs as it starts, which would tear the table.
+    print(f"waiting for {', '.join(endpoints)} (a daemon's first start compiles its kernels)")
+    messages = itertools.dropwhile(lambda m: isinstance(m, Status) and m.source["state"] == "starting", messages)
+    first = list(itertools.islice(messages, 1))
+    time.sleep(0.2)
     with Live(get_renderable=draw, refresh_per_second=8):
-        for message in messages:
+        for message in itertools.chain(first, messages):
             latest[message.station, message.topic] = message, time.monotonic()
             missed += message.missed

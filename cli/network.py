@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from .common import Force, on_stop_signal
+from .common import Force, on_stop_signal, output_file
 from .listen import SecretKey, ServerKeys
 
 
@@ -33,5 +33,5 @@ def keygen(
     """Make a CURVE key pair."""
     from ..service.curve import make_keys
 
-    public, secret = make_keys(stem, force)
+    public, secret = make_keys(output_file(Path(f"{stem}.key")).with_suffix(""), force)
     print(f"{public}: the public key, to hand out\n{secret}: the secret key, to keep")

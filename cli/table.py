@@ -9,14 +9,14 @@ import typer
 from ..estimation import Table
 from ..estimation.table import FORMAT_VERSION
 from ..estimation.wpdp import all_pairs, count_lines, neighbour_pairs
-from .common import ConfigFile, FrequencyOption, geometry_of
+from .common import ConfigFile, FrequencyOption, geometry_of, output_file
 
 log = logging.getLogger(__name__)
 
 
 def build(
     config: ConfigFile,
-    output: Annotated[Path, typer.Option("--output", "-o", help="The table file to write.")],
+    output: Annotated[Path, typer.Option("--output", "-o", help="The table file to write.", callback=output_file)],
     frequency_hz: FrequencyOption = None,
 ) -> None:
     """Precompute the table for a configuration's array."""

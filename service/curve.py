@@ -1,5 +1,6 @@
 """CURVE encryption: key files in ZeroMQ's certificate format, and the two ends of a connection."""
 
+import logging
 import os
 import re
 from collections.abc import Iterable, Sequence
@@ -12,6 +13,8 @@ from zmq.auth.thread import ThreadAuthenticator
 from ..estimation.errors import InputError
 from ..estimation.files import decode_text, read_bytes, write_atomically
 from .endpoints import connect
+
+log = logging.getLogger(__name__)
 
 KeyFile = str | os.PathLike[str]
 
@@ -70,6 +73,8 @@ class Guard:
         self._authenticator.start()
 
     def callback(self, domain: str, key: bytes) -> bool:
+        if key not in self._allowed:
+            log.warning("refused a client whose key is not in the list: %s", key.decode())
         return key in self._allowed
 
     def close(self) -> None:

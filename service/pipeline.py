@@ -37,12 +37,15 @@ class Pipeline:
         self._pilot: PilotTracker | None = None
         self._stale = True
         self._running = False
+        self._was_uncalibrated = False
 
     def process(self, block: Block) -> None:
         self.latest = clean = self._front_end(block)
         if self._stale or block.reopened or block.tuning != self.tuning:
             self.flush()
             self._retune(block)
+        elif self._whole and self._was_uncalibrated and not self.keeper.uncalibrated:
+            self._begin(block.time_ns, after_gap=False)  # What came before the pilot would spoil the one answer.
         elif block.gap and self._whole:
             for band in self.bands.values():
                 band.bridge(block.time_ns)
@@ -50,6 +53,7 @@ class Pipeline:
             self.flush()
             self._begin(block.time_ns, after_gap=True)
 
+        self._was_uncalibrated = self.keeper.uncalibrated
         flags = clean.flags | {"uncalibrated"} if self.keeper.uncalibrated else clean.flags
         correction = self.keeper.correction
         for name, band in self.bands.items():

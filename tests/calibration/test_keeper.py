@@ -10,12 +10,13 @@ from pdpdoa.calibration.reference import measure
 from pdpdoa.drivers.source import Tuning
 from pdpdoa.estimation import InputError
 
-from support.offline import POSITIONS_M, Bench, make_config
+from support.offline import POSITIONS_M, Bench, estimate, make_config, write_sigmf
 from support.signals import scene, steering, tone
 
 RADIO = Tuning(1e9, 200e3, (20.0,) * 5, aligned=False)
 KRAKEN = dataclasses.replace(RADIO, aligned=True)
 WINDOW = 10_000
+BANDS = [{"name": n, "frequency_hz": 1e9 + hz, "bandwidth_hz": 10e3} for n, hz in (("pilot", 50e3), ("fox", -30e3))]
 
 
 @pytest.fixture
@@ -70,9 +71,8 @@ def test_a_calibration_for_another_array_is_refused(save):
 
 
 def test_a_pilot_follows_drift_restores_after_a_reopen_and_is_missed(rng):
-    bands = [{"name": n, "frequency_hz": 1e9 + hz, "bandwidth_hz": 10e3} for n, hz in (("pilot", 50e3), ("fox", -30e3))]
     pilot = {"pilot_band": "pilot", "pilot_angle_deg": -15, "pilot_timeout_s": 0.5}
-    bench = Bench(make_config(band=bands, calibration=pilot), RADIO)
+    bench = Bench(make_config(band=BANDS, calibration=pilot), RADIO)
 
     def run(phases_rad, pilot_level=1, intruder_level=0):
         count, first = phases_rad.shape[1], len(bench.bearings)
@@ -101,3 +101,13 @@ def test_a_pilot_follows_drift_restores_after_a_reopen_and_is_missed(rng):
     flagged = run(start_rad[1] + np.zeros(16 * WINDOW), pilot_level=0)
     assert not any(flagged[:9])
     assert flagged[-1]
+
+
+def test_one_window_over_a_recording_starts_when_the_pilot_is_heard(tmp_path, rng):
+    iq = sum(
+        scene(rng, POSITIONS_M, deg, 4 * WINDOW, waveform=tone(4 * WINDOW, f)) for deg, f in ((40, -0.15), (-15, 0.25))
+    )
+    path = write_sigmf(tmp_path / "r", iq * np.exp(1j * rng.uniform(-3, 3, (5, 1))), rate_hz=200e3)
+    config = make_config(band=BANDS, calibration={"pilot_band": "pilot", "pilot_angle_deg": -15})
+    (fox,) = (bearing for bearing in estimate(path, config, whole=True) if bearing["band"] == "fox")
+    assert (fox["angle_deg"], fox["flags"]) == (pytest.approx(40, abs=0.02), [])

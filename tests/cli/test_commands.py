@@ -77,6 +77,9 @@ def test_measured_recordings(shared, tmp_path):
         (["table", "show", "c.toml"], "c.toml: is damaged"),
         (["listen", "5556"], "should look like"),
         (["estimate"], "Missing argument"),
+        (["listen", "--topic", "bearings/"], "no topic starts with"),
+        (["table", "build", "-c", "c.toml", "-o", "c.toml"], "is not replaced"),
+        (["calibrate", "-c", "c.toml", "live@0", "-o", "absent/c.json"], "absent: no such folder"),
     ],
 )
 def test_bad_input_exits_with_2(arguments, words, config):
