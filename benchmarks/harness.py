@@ -21,15 +21,19 @@ PDPDOA = [sys.executable, "-m", "pdpdoa.cli"]
 TESTS = Path(__file__).parents[1] / "tests"
 
 
-def best_times_s(jobs: Sequence[Callable[[], object]], rounds: int = 7) -> list[float]:
-    """Each job's best time. They take turns, so that a slow spell of the machine hits all alike."""
-    best = [float("inf")] * len(jobs)
+def times_s(jobs: Sequence[Callable[[], object]], rounds: int) -> list[list[float]]:
+    """Each job's time in each round. They take turns, so that a slow spell of the machine hits all alike."""
+    times: list[list[float]] = [[] for _ in jobs]
     for _ in range(rounds):
-        for index, job in enumerate(jobs):
-            began = time.perf_counter()
+        for job, own in zip(jobs, times, strict=True):
+            began_s = time.perf_counter()
             job()
-            best[index] = min(best[index], time.perf_counter() - began)
-    return best
+            own.append(time.perf_counter() - began_s)
+    return times
+
+
+def best_times_s(jobs: Sequence[Callable[[], object]], rounds: int = 7) -> list[float]:
+    return [min(own) for own in times_s(jobs, rounds)]
 
 
 def free_port() -> int:

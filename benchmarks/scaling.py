@@ -63,10 +63,14 @@ def batches() -> None:
         tenths = [part.copy() for part in np.split(large, 10, axis=1)]
         jobs: list[Callable[[], object]] = [functools.partial(estimate, large) for estimate in (one, two)]
         jobs.append(functools.partial(lambda parts: list(map(one, parts)), tenths))
-        one_s, two_s, tenths_s, hash_s, two_hashes_s = harness.best_times_s([*jobs, hash_once, hash_twice], 15)
-        print(f"r2-8 at {snr_db} dB: two threads {one_s / two_s:.2f}× one on 4,000,000 snapshots,", end=" ")
-        print(f"which take {10 * one_s / tenths_s:.1f}× the time of 400,000")
-        print(f"  what the machine gives two threads that only hash: {2 * hash_s / two_hashes_s:.2f}×")
+        one_s, two_s, tenths_s, hash_s, hashes_s = np.array(harness.times_s([*jobs, hash_once, hash_twice], 21))
+        print(f"r2-8 at {snr_db} dB, 4,000,000 snapshots: the median ratio of 21 rounds, and its quartiles")
+        for name, ratios in (
+            ("two threads over one", one_s / two_s),
+            ("the same for threads that only hash", 2 * hash_s / hashes_s),
+            ("time over that of 400,000", 10 * one_s / tenths_s),
+        ):
+            print("  {}: {:.2f} ({:.2f} to {:.2f})".format(name, *np.percentile(ratios, [50, 25, 75])))
     iq = snapshots(geometry, 20)
     forms = iq, iq.astype(complex), np.asfortranarray(iq)
     native_s, double_s, interleaved_s = harness.best_times_s([functools.partial(one, form) for form in forms])
