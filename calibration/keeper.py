@@ -83,6 +83,7 @@ class Keeper:
         if before is not None:
             if tuning != before:
                 self._pilot_heard_ns = None
+                self._use_file()  # The pilot's phases belong to the old settings.
                 if not tuning.aligned:
                     self._voided_by = "the receiver was retuned or its gain changed"
                 elif self._file and self._file.valid_for.gain_db is None and tuning.gain_db != before.gain_db:
