@@ -78,10 +78,9 @@ def test_readiness_and_watchdog_notices(serve, tmp_path):
         manager.bind(str(tmp_path / "n"))
         manager.settimeout(150)
         daemon = serve(SLOW_SIM, ready=False, env={"NOTIFY_SOCKET": str(tmp_path / "n"), "WATCHDOG_USEC": "400000"})
-        notices = [manager.recv(1000) for _ in range(8)]
-        assert notices[0] == b"READY=1"
-        assert b"STATUS=source up: samples are flowing" in notices
-        assert notices.count(b"WATCHDOG=1") >= 5
+        assert manager.recv(1000) == b"READY=1"
+        wait_for(lambda: manager.recv(1000) == b"STATUS=source up: samples are flowing")
+        assert [manager.recv(1000) for _ in range(5)] == [b"WATCHDOG=1"] * 5
         daemon.process.send_signal(signal.SIGTERM)
         wait_for(lambda: manager.recv(1000) == b"STOPPING=1")
 
