@@ -13,6 +13,8 @@ from .trials import affordable_trials, draw_angles_deg, estimator_for, simulate_
 TRIALS = 40_000
 #: The share of wrong lobes that marks a threshold.
 THRESHOLD_SHARE = 0.01
+#: The threshold of an array so short that it has no other lobe to fall into.
+LOWEST_SNR_DB = -20
 #: Comparing every two projection points costs the square of their number.
 MAX_POINTS = 6000
 #: A careful calibration leaves less phase error than the first, and a quick one less than the second.
@@ -50,7 +52,7 @@ def check_array(geometry: Geometry, snr_db: float) -> Report:
     threshold_db = tolerated_deg = None
     if not warning:
         # From above, since at a hopeless SNR six standard deviations cover the whole field.
-        threshold_db = _last_good(lambda db: simulate_gross_share(geometry, db, trials), 60, -20, 8, 0.25)
+        threshold_db = _last_good(lambda db: simulate_gross_share(geometry, db, trials), 60, LOWEST_SNR_DB, 8, 0.25)
         tolerated_deg = _last_good(lambda deg: _wrong_lobe_share(geometry, deg, trials), 0.01, 60, 10, 0.1)
     middle_deg, u_per_rad = sum(geometry.fov_deg) / 2, 1 / (np.pi * math.sqrt(np.sum(geometry.r**2)))
     spacing = float(np.diff(np.sort(geometry.r)).min() / 2)
@@ -123,7 +125,7 @@ def _verdict(warning: str | None, threshold_db: float | None, tolerated_deg: flo
         grade = "Fragile: small phase errors will put bearings in the wrong lobe; `pdpdoa array design` may do better"
     else:
         grade = "Usable, with careful calibration" if tolerated_deg < QUICK_DEG else "Good"
-    return (
-        f"{grade}. It needs the channels' phases within {tolerated_deg:g}° rms, and {threshold_db:g} dB of SNR "
-        "for single snapshots; windows need far less."
-    ) + " Elements this close will couple, which is not modelled here." * (spacing < 0.19)
+    needs = f"It needs the channels' phases within {tolerated_deg:g}° rms"
+    if threshold_db > LOWEST_SNR_DB:
+        needs += f", and {threshold_db:g} dB of SNR for single snapshots; windows need far less"
+    return f"{grade}. {needs}." + " Elements this close will couple, which is not modelled here." * (spacing < 0.19)

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
+from ..estimation.errors import InputError
 from .common import ConfigFile, load, progress
 from .rows import RowFormat, RowWriter
 
@@ -28,6 +29,8 @@ def estimate(
     printer = _Printer(settings.station, RowWriter(row_format), snapshots)
     with progress("estimating", opened.samples, in_logs=False) as advance:
         run_recording(settings, opened, printer, whole, snapshots, advance)
+    if whole and not printer.writer.rows:
+        raise InputError(f"{recording}: is too short to fill a band's filter, which takes 10 / bandwidth_hz seconds")
     if not printer.writer.rows:
         print(f"{recording}: no signal opened the squelch; --whole answers regardless", file=sys.stderr)
 

@@ -54,6 +54,8 @@ def test_only_whole_answers_on_noise(tmp_path, config, rng):
     assert "squelch" in result.stderr
     (bearing,) = rows(run("estimate", path, "--config", config, "--whole"))
     assert {"weak", "ambiguous"} <= set(bearing["flags"])
+    config.write_text(ARRAY_TOML + '[[band]]\nname = "b"\nfrequency_hz = 1e9\nbandwidth_hz = 100')
+    assert "too short" in run("estimate", path, "--config", config, "--whole", code=2).stderr
 
 
 def test_measured_recordings(shared, tmp_path):
