@@ -9,7 +9,7 @@ import numpy as np
 from ..drivers.source import Tuning
 from ..estimation.band_filter import BandFilter
 from ..estimation.bearing import POOR_SECOND_SHARE
-from ..estimation.errors import InputError
+from ..estimation.errors import InputError, blaming
 from ..estimation.geometry import SPEED_OF_LIGHT_M_S, Complexes, Floats, Samples
 from ..estimation.squelch import DEFAULT_FALSE_ALARM, holds_signal
 from ..estimation.wavefront import Wavefront
@@ -70,10 +70,8 @@ def measure(
             delays = spectrum.delay_samples + along_m / SPEED_OF_LIGHT_M_S * rate_hz
             delay_variance = spectrum.delay_variance
     iq = selector(iq)
-    try:
+    with blaming(label):
         wave = _trusted_wavefront(iq, selector.noise_memory)
-    except InputError as error:
-        raise InputError(f"{label}: {error}") from None
     response = wave.amplitude * wave.vector * np.exp(-2j * np.pi * lag_turns)
     return Reference(
         label, angle_deg, tuning, response, frequency_hz, wave.own_phase_variance, _snr_db(wave), delays, delay_variance

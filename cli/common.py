@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from ..estimation.errors import InputError
+from ..estimation.errors import InputError, blaming
 from ..estimation.geometry import Geometry
 
 if TYPE_CHECKING:
@@ -30,15 +30,6 @@ def load(path: Path | None) -> "Config":
     from ..service.config_file import load_config
 
     return load_config(path)
-
-
-@contextlib.contextmanager
-def blaming(path: Path | None) -> Iterator[None]:
-    """Name the configuration file in the errors of what follows from it."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{path}: {error}" if path else str(error)) from None
 
 
 def geometry_of(path: Path, frequency_hz: float | None) -> Geometry:

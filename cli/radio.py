@@ -9,8 +9,8 @@ from typing import Annotated
 
 import typer
 
-from ..estimation.errors import InputError
-from .common import ConfigFile, Force, blaming, load, on_stop_signal, progress
+from ..estimation.errors import InputError, blaming
+from .common import ConfigFile, Force, load, on_stop_signal, progress
 
 
 def devices(args: Annotated[str, typer.Option(help="Narrow the search, as in driver=uhd.")] = "") -> None:

@@ -4,7 +4,8 @@ import logging
 import os
 import sys
 
-from .common import OptionalConfigFile, blaming, load, on_stop_signal
+from ..estimation.errors import blaming
+from .common import OptionalConfigFile, load, on_stop_signal
 
 log = logging.getLogger(__name__)
 

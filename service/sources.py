@@ -1,4 +1,4 @@
-"""Makes the source that the configuration names, importing only that driver."""
+"""Makes the source that the configuration names, loading a driver's kernels only if it is used."""
 
 from pathlib import Path
 
@@ -6,7 +6,7 @@ from ..drivers.recording import Recording, open_recording
 from ..drivers.replay import ReplaySource
 from ..drivers.settings import Emitter, HeimdallSettings, SigmfSettings, SimSettings, SoapySettings
 from ..drivers.source import Source
-from ..estimation import InputError
+from ..estimation.errors import InputError, blaming
 from .config import Config
 
 
@@ -43,10 +43,8 @@ def open_for(config: Config, path: Path) -> Recording:
     """A recording that suits the array and the bands."""
     settings = config.for_recordings()
     recording = open_recording(path, max(config.array.rows) + 1, settings.frequency_hz, settings.sample_rate_hz)
-    try:
+    with blaming(path):
         config.check_stream(*{(tuning.frequency_hz, tuning.sample_rate_hz) for tuning in recording.tunings})
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
     return recording
 
 
