@@ -10,8 +10,8 @@ from pdpdoa.dsp.wavefront import Wavefront
 from pdpdoa.dsp.window import Window
 from pdpdoa.estimation.arrays.ideal import ideal_array
 from pdpdoa.estimation.arrays.model import ArrayModel
-from pdpdoa.estimation.bearing import BearingSolver, Solution
 from pdpdoa.estimation.uncertainty import Uncertainty
+from pdpdoa.estimation.windows.bearing import BearingSolver, Solution
 
 RNG = np.random.default_rng(1)
 

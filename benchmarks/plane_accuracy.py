@@ -12,9 +12,9 @@ from pdpdoa.dsp.wavefront import Wavefront
 from pdpdoa.dsp.window import Window
 from pdpdoa.estimation.arrays.ideal import ideal_array
 from pdpdoa.estimation.arrays.model import ArrayModel
-from pdpdoa.estimation.bearing import BearingSolver
 from pdpdoa.estimation.estimator import ModelEstimator
 from pdpdoa.estimation.uncertainty import Uncertainty
+from pdpdoa.estimation.windows.bearing import BearingSolver
 
 RNG = np.random.default_rng(1)
 SNRS_DB, WINDOWS, SAMPLES = (0, 10, 20, 30), 2000, 100

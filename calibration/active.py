@@ -7,7 +7,7 @@ import numpy as np
 
 from pdpdoa.common.array_types import Complexes, Floats, Samples
 from pdpdoa.drivers.source import Tuning
-from pdpdoa.dsp.band_filter import BandFilter
+from pdpdoa.dsp.bands.passband import Passband
 from pdpdoa.estimation.arrays.layout import Positions
 from pdpdoa.estimation.arrays.measured import Deviation, MeasuredArray
 from pdpdoa.estimation.arrays.model import ArrayModel
@@ -103,7 +103,7 @@ class ActiveCalibration:
         self._judge()
         return True
 
-    def expect_pilot(self, geometry: ArrayModel, band: BandFilter, window_s: float) -> None:
+    def expect_pilot(self, geometry: ArrayModel, band: Passband, window_s: float) -> None:
         """Follow a pilot in this band, unless one is followed already."""
         if self.pilot is None:
             is_known = self._file and self.state == "valid" and self._survives_reopen

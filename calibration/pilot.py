@@ -13,12 +13,12 @@ import numpy as np
 
 from pdpdoa.common.array_types import Complexes, Samples
 from pdpdoa.dsp import DEFAULT_FALSE_ALARM
-from pdpdoa.dsp.band_filter import BandFilter
+from pdpdoa.dsp.bands.passband import Passband
 from pdpdoa.dsp.squelch import holds_signal
 from pdpdoa.dsp.wavefront import POOR_SECOND_SHARE, Wavefront, phase_change
 from pdpdoa.dsp.window import Window
 from pdpdoa.estimation.arrays.model import ArrayModel
-from pdpdoa.estimation.lobes import LobeFinder
+from pdpdoa.estimation.windows.lobes import LobeFinder
 
 from .pilot_phases import JUMP_RAD, LARGEST_RIPPLE, NOISE_SIGMAS, PilotMeasurement, PilotPhases
 from .pilot_spectrum import PilotSpectrum, Screened
@@ -62,7 +62,7 @@ class PilotTracker:
         self,
         settings: CalibrationSettings,
         geometry: ArrayModel,
-        band: BandFilter,
+        band: Passband,
         window_s: float,
         known: Complexes | None,
     ) -> None:
@@ -117,7 +117,8 @@ class PilotTracker:
         """Judge the latest samples without following them. Bands that end a window together share the work."""
         wanted = max(round(seconds * self._band.output_rate_hz), SHORTEST_WINDOW_SAMPLES)
         count = min(1 << (wanted - 1).bit_length(), self._window_samples, self._held)
-        if not self.phases or count < SHORTEST_WINDOW_SAMPLES or not self._unjudged:
+        is_judged = not self._unjudged and not self._sum.samples
+        if not self.phases or count < SHORTEST_WINDOW_SAMPLES or is_judged:
             return PilotCheck()
         if count not in self._checks:
             screened = self._spectrum.screen(self._latest(count))
@@ -144,14 +145,14 @@ class PilotTracker:
         if wave and (measured := self._measure(wave, screened)) and self._judge(measured):
             self.doubt = self._candidate = None
             self._spectrum.learn(screened)
-            if (turns := wave.centre_turns()) is not None:
+            if (turns := wave.centre_turns) is not None:
                 self.offset_hz = self._band.offset_hz + self._band.from_centre_hz(turns)
         elif self.phases and not self.doubt and self.phases.unheard_s > self._timeout_s:
             self.doubt = f"the pilot has not been heard for {self._timeout_s:g} s"
 
     def _add_to_sum(self, screened: Screened) -> Wavefront | None:
         """The sum's wavefront, once that gives the phases well enough. A new sum begins then."""
-        self._sum.add(np.ascontiguousarray(screened.iq), 0, self._window_samples)
+        self._sum.add(np.ascontiguousarray(screened.iq))
         self._memory = max(self._memory, screened.memory)
         wave, summed_s = self._heard(self._sum, self._memory), self._sum.samples / self._band.output_rate_hz
         is_deciding = self.doubt in (JUMPED, NOT_THE_PILOT) and summed_s < CONFIRM_S

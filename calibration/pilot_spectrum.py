@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pdpdoa.common.array_types import Booleans, Floats, Samples
-from pdpdoa.dsp.band_filter import BandFilter
+from pdpdoa.dsp.bands.passband import Passband
 
 #: Bins within 15 dB of its strongest are the pilot's own.
 OWN_SHARE = 0.03
@@ -33,7 +33,7 @@ class Screened:
 
 
 class PilotSpectrum:
-    def __init__(self, band: BandFilter) -> None:
+    def __init__(self, band: Passband) -> None:
         self._band = band
         self._own: Booleans | None = None
 

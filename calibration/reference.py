@@ -9,7 +9,8 @@ from pdpdoa.common.array_types import Complexes, Floats, Samples
 from pdpdoa.common.errors import InputError, blaming
 from pdpdoa.drivers.source import Tuning
 from pdpdoa.dsp import DEFAULT_FALSE_ALARM
-from pdpdoa.dsp.band_filter import BandFilter
+from pdpdoa.dsp.bands.channelizer import select_band
+from pdpdoa.dsp.bands.passband import Passband
 from pdpdoa.dsp.squelch import holds_signal
 from pdpdoa.dsp.wavefront import POOR_SECOND_SHARE, Wavefront, phase_change
 from pdpdoa.dsp.window import Window
@@ -26,6 +27,8 @@ WORST_DRIFT_DEG = 10.0
 PARTS = 4
 #: Fewer samples cannot spare those that the filter takes which aligns the channels.
 ALIGNED_SAMPLES = 512
+#: The share of the spectrum that is kept then, since a delay has no meaning where its two ends meet.
+ALIGNED_WIDTH = 0.8
 #: The spectrum of fewer samples is too coarse to give a frequency as well as their wavefront does.
 FINE_SPECTRUM_SAMPLES = 8192
 
@@ -73,15 +76,15 @@ def measure(
     lags = spectrum.delay_samples if spectrum else None
     aligned = lags if lags is not None and iq.shape[1] >= ALIGNED_SAMPLES else np.zeros(len(iq))
     if band_hz:
-        selector = BandFilter(rate_hz, band_hz[0] - tuning.frequency_hz, band_hz[1], aligned)
+        selector = Passband(rate_hz, band_hz[0] - tuning.frequency_hz, band_hz[1])
     else:
-        selector = BandFilter(rate_hz, 0.0, 0.6 * rate_hz if aligned is lags else None, aligned)
+        selector = Passband(rate_hz, 0.0, rate_hz * (ALIGNED_WIDTH if aligned is lags else 1))
     with blaming(label):
-        wave = _trusted_wavefront(selector(iq), selector.noise_memory)
+        wave = _trusted_wavefront(select_band(iq, selector, aligned), selector.noise_memory)
 
     offset_hz = spectrum.centre_turns * rate_hz if spectrum else selector.offset_hz
     is_rough = band_hz or (lags is None and iq.shape[1] < FINE_SPECTRUM_SAMPLES)
-    if is_rough and (turns := wave.centre_turns()) is not None:
+    if is_rough and (turns := wave.centre_turns) is not None:
         offset_hz = selector.offset_hz + selector.from_centre_hz(turns)
     response, delays = wave.levels * np.exp(1j * np.angle(wave.vector)), None
     if lags is not None:

@@ -1,4 +1,9 @@
-"""Samples, before any geometry. Nothing here is public."""
+"""Samples, before any geometry. Nothing here is public.
 
-#: The squelch's default. It stands here so that the configuration can read it without compiling a kernel.
+These constants stand here so that the configuration and the publisher can read them without compiling a kernel.
+"""
+
+#: The squelch's default.
 DEFAULT_FALSE_ALARM = 1e-6
+#: The most that the channelizer gathers for one step.
+LONGEST_STEP_S = 0.025

@@ -9,14 +9,12 @@ import functools
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
-from pdpdoa.common.array_types import Samples
 from pdpdoa.common.simd.jit import inline, kernel, reads
 from pdpdoa.common.simd.lanes import Array
 
 from .wavefront import NOISE_FLOOR
-from .window import Window, add_products
+from .window import Window
 
 #: Fewer independent samples than this cannot tell a signal from noise.
 MIN_LOOKS = 2
@@ -36,14 +34,12 @@ def _factor(products: Array, first: int, last: int, lower: Array) -> None:
                 lower[i, i] = math.sqrt(max(rest.real, NOISE_FLOOR * products[i, i].real, 1e-300))
 
 
-@kernel(reads("complex128", 2), "int64")
-def _evidence(products: Array, order: int) -> float:
+@inline
+def evidence_of(products: Array, order: int, lower: Array) -> float:
     """−Σ ln(the share of a channel's power that the `order` channels before it do not explain)."""
-    channels = len(products)
-    lower = np.empty_like(products)
     evidence = 0.0
     _factor(products, 0, order, lower)
-    for i in range(1, channels):
+    for i in range(1, len(products)):
         if i > order:
             _factor(products, i - order, i, lower)
         if products[i, i].real > 0:
@@ -51,26 +47,20 @@ def _evidence(products: Array, order: int) -> float:
     return evidence
 
 
-@kernel(reads("complex64", 2), "int64", "int64")
-def _cell_evidence(iq: Array, cell: int, order: int) -> Array:
-    evidence = np.empty(iq.shape[1] // cell)
-    products, sums = np.empty((len(iq), len(iq)), np.complex128), np.zeros(len(iq), np.complex128)
-    for index in range(evidence.size):
-        products[:] = 0
-        add_products(iq, index * cell, (index + 1) * cell, products, sums)
-        evidence[index] = _evidence(products, order)
-    return evidence
+@kernel(reads("complex128", 2), "int64")
+def _evidence(products: Array, order: int) -> float:
+    return float(evidence_of(products, order, np.empty_like(products)))
 
 
-def _order(channels: int, looks: float) -> int:
+def order_for(channels: int, looks: float) -> int:
     # Few looks would let many channels explain one another by chance alone.
     return max(1, min(channels - 1, int(looks / 2)))
 
 
 @functools.lru_cache(maxsize=1024)
-def _threshold(channels: int, looks: float, false_alarm: float) -> float:
+def threshold(channels: int, looks: float, false_alarm: float) -> float:
     """The evidence, times `looks`, that noise exceeds with this probability (Lugannani-Rice)."""
-    lags = range(1, _order(channels, looks) + 1)
+    lags = range(1, order_for(channels, looks) + 1)
     terms = [(channels - lag, 1 - lag / looks) for lag in lags]  # How many exponentials, at what rate.
     low, high = -2.0, terms[-1][1]
     for _ in range(30):
@@ -96,11 +86,5 @@ def holds_signal(window: Window, looks: float, false_alarm: float) -> bool:
             return False
     covariance = window.covariance
     rounded = float(f"{looks:.3g}")  # Keeps the thresholds few enough to cache.
-    evidence = _evidence(covariance, _order(len(covariance), rounded))
-    return bool(evidence * looks > _threshold(len(covariance), rounded, false_alarm))
-
-
-def active_cells(iq: Samples, cell: int, looks: float, false_alarm: float) -> NDArray[np.bool_]:
-    """The same test, without the allowance for uneven noise, on each whole run of `cell` samples."""
-    evidence = _cell_evidence(iq, cell, _order(len(iq), looks))
-    return np.asarray(evidence * looks > _threshold(len(iq), looks, false_alarm))
+    evidence = _evidence(covariance, order_for(len(covariance), rounded))
+    return bool(evidence * looks > threshold(len(covariance), rounded, false_alarm))

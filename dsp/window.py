@@ -1,5 +1,7 @@
 """The running statistics of a window of snapshots."""
 
+import copy
+
 import numpy as np
 
 from pdpdoa.common.array_types import Complexes, Samples
@@ -10,10 +12,12 @@ from pdpdoa.common.simd.lanes import LANES, Array, fabs, load, load_complex, max
 TILE = 384
 #: The raw samples that a window keeps, from which the colour of its noise and signal is judged.
 EXCERPT_SAMPLES = 2048
+#: A window is summed in up to this many parts, each of at least so many samples.
+PARTS, SHORTEST_PART = 8, 16
 
 
 @inline
-def _split(iq: Array, start: int, count: int, x: Array) -> float:
+def split(iq: Array, start: int, count: int, x: Array) -> float:
     """Copy columns into x[channel, real or imaginary], padded with zeros. Returns their peak, roughly."""
     whole, peak, largest = count - count % LANES, splat(0.0), 0.0
     for n in range(len(iq)):
@@ -22,87 +26,130 @@ def _split(iq: Array, start: int, count: int, x: Array) -> float:
             store(x, (n, 0, t), real)
             store(x, (n, 1, t), imag)
             peak = maximum(maximum(fabs(real), fabs(imag)), peak)
-        if whole < count:
-            store(x, (n, 0, whole), splat(0.0))
-            store(x, (n, 1, whole), splat(0.0))
-            for t in range(whole, count):
-                x[n, 0, t], x[n, 1, t] = iq[n, start + t].real, iq[n, start + t].imag
-                largest = max(largest, abs(x[n, 0, t]), abs(x[n, 1, t]))
+        for part in range(2):
+            store(x, (n, part, whole), splat(0.0))
+            x[n, part, whole + LANES] = 0
+        for t in range(whole, count):
+            x[n, 0, t], x[n, 1, t] = iq[n, start + t].real, iq[n, start + t].imag
+            largest = max(largest, abs(x[n, 0, t]), abs(x[n, 1, t]))
     return max(largest, float(total(peak * (1 / LANES))))
 
 
-@kernel(reads("complex64", 2), "int64", "int64", writes("complex128", 2), writes("complex128"))
-def add_products(iq: Array, start: int, stop: int, products: Array, sums: Array) -> float:
-    """Add Σ x xᴴ over some columns to `products`, and Σ x to `sums`. Returns Σ |xᵢ|²|xⱼ|² over all i > j."""
-    channels, rows = len(iq), -(-min(TILE, stop - start) // LANES)
-    x = new_tile(2 * channels * rows).reshape(channels, 2, rows * LANES)
-    cross = 0.0
-    for first in range(start, stop, TILE):
-        count = min(TILE, stop - first)
-        scale = _split(iq, first, count, x)
-        if scale == 0 or 1e-5 < scale < 1e5:
-            scale = 1.0
-        else:  # Fourth powers would leave single precision's range.
-            for n in range(channels):
-                for t in range(count):
-                    x[n, 0, t], x[n, 1, t] = x[n, 0, t] / scale, x[n, 1, t] / scale
-        for i in range(channels):
-            real = imag = splat(0.0)
-            for t in range(0, count, LANES):
-                real += load(x, (i, 0, t))
-                imag += load(x, (i, 1, t))
-            sums[i] += complex(total(real) * scale, total(imag) * scale)
-            for j in range(i + 1):
-                along = across = splat(0.0)
-                for t in range(0, count, LANES):
-                    a, b, c, d = (
-                        load(x, (i, 0, t)),
-                        load(x, (i, 1, t)),
-                        load(x, (j, 0, t)),
-                        load(x, (j, 1, t)),
-                    )
-                    along += a * c + b * d
-                    across += b * c - a * d
-                product = complex(total(along) * scale**2, total(across) * scale**2 if j < i else 0.0)
-                products[i, j] += product
-                products[j, i] = products[i, j].conjugate()
-        pairs = splat(0.0)
+@inline
+def correlate(x: Array, i: int, j: int, lag: int, count: int) -> complex:
+    """Σ xᵢ[t + lag] · xⱼ[t]*"""
+    along = across = splat(0.0)
+    for t in range(0, count, LANES):
+        a, c = load(x, (i, 0, t + lag)), load(x, (j, 0, t))
+        along += a * c
+        b = load(x, (i, 1, t + lag))
+        across += b * c
+        d = load(x, (j, 1, t))
+        along += b * d
+        across -= a * d
+    return complex(total(along), total(across))
+
+
+@inline
+def _add_tile(iq: Array, start: int, count: int, x: Array, products: Array, lagged: Array, sums: Array) -> float:
+    channels, scale = len(iq), split(iq, start, count, x)
+    if scale == 0 or 1e-5 < scale < 1e5:
+        scale = 1.0
+    else:  # Fourth powers would leave single precision's range.
+        for n in range(channels):
+            for t in range(count):
+                x[n, 0, t], x[n, 1, t] = x[n, 0, t] / scale, x[n, 1, t] / scale
+    for i in range(channels):
+        real = imag = splat(0.0)
         for t in range(0, count, LANES):
-            earlier = splat(0.0)
-            for n in range(channels):
-                a, b = load(x, (n, 0, t)), load(x, (n, 1, t))
-                pairs += (a * a + b * b) * earlier
-                earlier += a * a + b * b
-        cross += total(pairs) * scale**4
-    return cross
+            real += load(x, (i, 0, t))
+            imag += load(x, (i, 1, t))
+        sums[i] += complex(total(real) * scale, total(imag) * scale)
+        for j in range(i + 1):
+            product = correlate(x, i, j, 0, count) * scale**2
+            products[i, j] += product if j < i else product.real
+            products[j, i] = products[i, j].conjugate()
+        for j in range(channels):
+            lagged[i, j] += correlate(x, i, j, 1, count) * scale**2
+    pairs = splat(0.0)
+    for t in range(0, count, LANES):
+        earlier = splat(0.0)
+        for n in range(channels):
+            a, b = load(x, (n, 0, t)), load(x, (n, 1, t))
+            pairs += (a * a + b * b) * earlier
+            earlier += a * a + b * b
+    return float(total(pairs) * scale**4)
+
+
+@kernel(reads("complex64", 2), "int64", "int64", writes("complex128", 3), writes("complex128"))
+def _accumulate(iq: Array, position: int, part_samples: int, moments: Array, sums: Array) -> tuple[float, int]:
+    """Add Σ x xᴴ to the parts of `moments`, Σ x[t + 1] x[t]ᴴ to its last layer, and Σ x to `sums`.
+
+    Returns Σ |xᵢ|²|xⱼ|² over all i > j, and how many pairs of neighbouring samples there were.
+    """
+    channels, rows = len(iq), min(TILE, iq.shape[1]) // LANES + 2
+    x = new_tile(2 * channels * rows).reshape(channels, 2, rows * LANES)
+    cross, start, pairs = 0.0, 0, 0
+    while start < iq.shape[1]:
+        part = (position + start) // part_samples
+        count = min(TILE, iq.shape[1] - start, (part + 1) * part_samples - position - start)
+        cross += _add_tile(iq, start, count, x, moments[part], moments[PARTS], sums)
+        start, pairs = start + count, pairs + count - 1
+    return cross, pairs
 
 
 class Window:
     """What a bearing needs of its samples, in memory that does not grow with their number."""
 
-    def __init__(self, channels: int) -> None:
-        self.samples = 0
-        self._products = np.zeros((channels, channels), np.complex128)
+    def __init__(self, channels: int, expected_samples: int = 0) -> None:
+        #: Those that count, and those that the window spans: blanked ones too.
+        self.samples = self.span = 0
+        self.part_samples = max(-(-expected_samples // PARTS), SHORTEST_PART)
+        self._moments = np.zeros((PARTS + 1, channels, channels), np.complex128)
         self._sums = np.zeros(channels, np.complex128)
-        self._cross = 0.0
+        self._cross, self._pairs = 0.0, 0
         self._excerpt: list[Samples] = []
+        self._covariance: Complexes | None = None
 
     @classmethod
     def of(cls, iq: Samples) -> "Window":
-        window = cls(len(iq))
-        window.add(np.ascontiguousarray(iq), 0, iq.shape[1])
+        window = cls(len(iq), iq.shape[1])
+        window.add(np.ascontiguousarray(iq))
         return window
 
-    def add(self, iq: Samples, start: int, stop: int) -> None:
-        """Add the columns from `start` to `stop` of finite, C-ordered samples."""
-        self._cross += add_products(iq, start, stop, self._products, self._sums)
-        if self.samples < EXCERPT_SAMPLES:
-            self._excerpt.append(iq[:, start : min(stop, start + EXCERPT_SAMPLES - self.samples)])
-        self.samples += stop - start
+    def copy(self) -> "Window":
+        window = copy.copy(self)
+        window._moments, window._sums, window._excerpt = self._moments.copy(), self._sums.copy(), self._excerpt.copy()
+        return window
+
+    def add(self, iq: Samples, blanked: int = 0) -> None:
+        """Add C-ordered samples, of which `blanked` were made zero and do not count."""
+        count = iq.shape[1]
+        while self.span + count > PARTS * self.part_samples:
+            self._moments[: PARTS // 2] = self._moments[:PARTS:2] + self._moments[1:PARTS:2]
+            self._moments[PARTS // 2 : PARTS] = 0
+            self.part_samples *= 2
+        cross, pairs = _accumulate(iq, self.span, self.part_samples, self._moments, self._sums)
+        if self.span < EXCERPT_SAMPLES:
+            self._excerpt.append(iq[:, : EXCERPT_SAMPLES - self.span])
+        self._cross, self._pairs, self._covariance = self._cross + cross, self._pairs + pairs, None
+        self.samples, self.span = self.samples + count - blanked, self.span + count
+
+    @property
+    def parts(self) -> Complexes:
+        """Σ x xᴴ over each stretch of `part_samples` in turn, which shows how the window changed."""
+        return self._moments[: -(-self.span // self.part_samples)]
 
     @property
     def covariance(self) -> Complexes:
-        return self._products / self.samples
+        if self._covariance is None:
+            self._covariance = np.add.reduce(self._moments[:PARTS]) * (1 / self.samples)
+        return self._covariance
+
+    @property
+    def lagged(self) -> Complexes:
+        """The mean of x[t + 1] x[t]ᴴ, whose phase is a signal's frequency."""
+        return np.asarray(self._moments[PARTS] * (self.span / (self.samples * max(self._pairs, 1))))
 
     @property
     def mean(self) -> Complexes:
@@ -110,11 +157,17 @@ class Window:
 
     @property
     def excerpt(self) -> Samples:
-        return np.concatenate(self._excerpt, axis=1)
+        return np.concatenate(self._excerpt, axis=1) if self._excerpt[1:] else self._excerpt[0]
+
+    @property
+    def powers(self) -> list[float]:
+        """Of each channel."""
+        return self.covariance.diagonal().real.tolist()  # type: ignore[no-any-return]
 
     @property
     def unevenness(self) -> float:
         """1 for noise of steady power; 1/f if it fills only the share f of the window."""
-        power = self._products.diagonal().real
-        steady = float(power[1:] @ np.cumsum(power)[:-1]) / self.samples
-        return self._cross / steady if steady > 0 else 1.0
+        steady = earlier = 0.0
+        for power in self.powers:
+            steady, earlier = steady + power * earlier, earlier + power
+        return self._cross / (steady * self.samples) if steady > 0 else 1.0

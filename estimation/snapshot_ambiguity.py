@@ -9,8 +9,8 @@ from pdpdoa.common.simd.jit import kernel, reads
 from pdpdoa.common.simd.lanes import Array
 
 from .arrays.model import GRATING_LOBE, ArrayModel
-from .bearing import AMBIGUOUS
 from .estimator import Estimates
+from .windows.solution import AMBIGUOUS
 
 
 @kernel(reads("float32"), reads("float32"), reads("float64"), reorder_sums=True)

@@ -89,8 +89,7 @@ class Daemon:
                 raise acquisition.fatal
             source = acquisition.state
             if block := self._queue.get(TICK_S):
-                # Much of a band's cost is per call, so a backlog is worked off faster in larger pieces.
-                self._process(pipeline, self._queue.join_backlog(block) if len(pipeline.bands) > 1 else block)
+                self._process(pipeline, block)
             elif source.state != "up":
                 pipeline.flush()
             now_s = self._monitor.loop_ran_s = time.monotonic()

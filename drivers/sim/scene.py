@@ -8,7 +8,7 @@ import numpy as np
 from pdpdoa.common.array_types import Floats, Samples
 from pdpdoa.common.errors import InputError
 from pdpdoa.common.simd.lanes import LANES
-from pdpdoa.dsp.band_filter import BandFilter
+from pdpdoa.dsp.bands.delays import DelayFilter
 from pdpdoa.estimation.arrays.layout import SPEED_OF_LIGHT_M_S, as_xyz, distances
 
 from ..settings import Emitter, SimSettings
@@ -41,7 +41,7 @@ class Scene:
         self._gains = gains.astype(np.complex64)
         keys = np.random.SeedSequence(settings.seed).generate_state(channels + len(emitters), np.uint64)
         self._keys = keys[[*range(channels), *(channels + index for index, _, _ in paths)]]
-        self._delay = BandFilter(rate, 0.0, None, -per_channel("delay_error_samples"))
+        self._delay = DelayFilter(-per_channel("delay_error_samples"))
         self._next = 0
 
     def skip(self, samples: int) -> None:

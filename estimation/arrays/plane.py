@@ -24,8 +24,8 @@ AMBIGUOUS_LOBE = 0.98
 SAFE_LOBE = 0.9
 #: An array of less aperture than this is too inexact to offer.
 LEAST_WAVELENGTHS = 0.25
-#: The response is nearly linear over errors smaller than this.
-LINEAR_RAD = 1e-3
+#: The response is nearly linear over errors smaller than this, and on the horizon of a round array than this more.
+LINEAR_RAD, ROUND_LINEAR_RAD = 1e-3, 0.05
 #: Trial errors, as shares of the way to the field's edge.
 _SHARES = np.geomspace(2e-4, 1, 48)
 
@@ -58,10 +58,16 @@ class PlaneArray(ArrayModel):
         return 2 * np.pi * self.xyz @ turning[:, : self.coordinates]
 
     def sigmas_deg(self, direction: Direction, variances: Floats) -> tuple[float, ...]:
-        sigmas = enumerate(np.sqrt(variances).tolist())
-        return tuple(
-            math.degrees(s if s < LINEAR_RAD else self._reach(direction, axis, 2 * s) / 2) for axis, s in sigmas
-        )
+        sigmas, linear = enumerate(np.sqrt(variances).tolist()), self._linear_rad
+        return tuple(math.degrees(s if s < linear else self._reach(direction, axis, 2 * s) / 2) for axis, s in sigmas)
+
+    @cached_property
+    def _linear_rad(self) -> float:
+        """An array that is as wide as it is deep has much the same slopes at every angle of the horizon."""
+        if self.elevation_deg:
+            return LINEAR_RAD
+        (xx, xy), (_, yy) = (self.xyz[:, :2].T @ self.xyz[:, :2]).tolist()
+        return LINEAR_RAD + ROUND_LINEAR_RAD * 4 * (xx * yy - xy**2) / max((xx + yy) ** 2, 1e-60)
 
     def _reach(self, direction: Direction, axis: int, linear_rad: float) -> float:
         """How far one coordinate must go, on the slower side, to change the phases as its slope says for `linear_rad`.

@@ -1,11 +1,7 @@
 """The bounded queue between acquisition and estimation."""
 
-import dataclasses
 import threading
-import time
 from collections import deque
-
-import numpy as np
 
 from pdpdoa.drivers.source import Block
 
@@ -13,9 +9,6 @@ from pdpdoa.drivers.source import Block
 CAPACITY_S = 0.5
 #: The same bound in memory, for very fast sources.
 CAPACITY_BYTES = 1 << 30
-#: A block that has waited this long shows that the pipeline is behind.
-BACKLOG_S = 0.1
-JOINED_SAMPLES = 32_768
 
 
 class BlockQueue:
@@ -55,20 +48,6 @@ class BlockQueue:
                 return None
             self.samples -= self._blocks[0].samples
             return self._blocks.popleft()
-
-    def join_backlog(self, block: Block) -> Block:
-        """The block just taken, and if it is late, joined with those that follow on from it."""
-        if time.monotonic() - block.handed_at_s < BACKLOG_S:
-            return block
-        parts = [block]
-        with self._changed:
-            while self._blocks and (len(parts) + 1) * block.samples <= JOINED_SAMPLES:
-                after = self._blocks[0]
-                if after.gap or after.reopened or after.clipped != block.clipped or after.iq.shape != block.iq.shape:
-                    break
-                parts.append(self._blocks.popleft())
-                self.samples -= after.samples
-        return dataclasses.replace(block, iq=np.hstack([part.iq for part in parts])) if parts[1:] else block
 
     def wake(self) -> None:
         """End the wait of `get` early."""

@@ -36,7 +36,8 @@ from pdpdoa.estimation.arrays.model import ArrayModel
 
 from ..stream.endpoints import DEFAULT_ENDPOINT, check_endpoint
 
-MAX_BANDS = 32
+MAX_BANDS = 128
+MAX_SOURCES = 8
 MAX_WINDOW_S = 600
 #: A burst's samples are held until it ends or is cut.
 MAX_BURST_WINDOW_S = 2
@@ -55,6 +56,8 @@ def _plain_name(name: str) -> str:
 
 Name = Annotated[str, Field(max_length=200), AfterValidator(_plain_name)]
 FalseAlarm = Annotated[float, Field(ge=1e-30, le=0.25)]
+#: No `snr_db` is higher.
+SnrDb = Annotated[float, Field(ge=-100, le=70)]
 
 
 class CircleSettings(Section):
@@ -110,6 +113,7 @@ class EstimatorSettings(Section):
     window_s: float = Field(default=0.05, gt=0, le=MAX_WINDOW_S)
     bursts: bool = False
     table: RelativePath | None = None
+    max_sources: int = Field(default=3, ge=1, le=MAX_SOURCES)
 
     @field_validator("method")
     @classmethod
@@ -128,6 +132,7 @@ class EstimatorSettings(Section):
 class SquelchSettings(Section):
     enabled: bool = True
     false_alarm: FalseAlarm = DEFAULT_FALSE_ALARM
+    min_snr_db: SnrDb | None = None
 
 
 class BandSettings(Section):
@@ -135,6 +140,7 @@ class BandSettings(Section):
     frequency_hz: Frequency
     bandwidth_hz: float = Field(ge=1, le=1e11)
     false_alarm: FalseAlarm | None = None
+    min_snr_db: SnrDb | None = None
 
     def outside(self, frequency_hz: float, sample_rate_hz: float) -> str | None:
         """Why the band does not fit into this stream, if it does not."""

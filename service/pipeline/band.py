@@ -5,14 +5,16 @@ from collections import deque
 from dataclasses import dataclass
 
 from pdpdoa.common.array_types import Samples
-from pdpdoa.drivers.timeline import duration_ns
-from pdpdoa.dsp.bursts import Burst, BurstFinder
-from pdpdoa.dsp.squelch import holds_signal
+from pdpdoa.dsp.bursts.finder import Burst, BurstFinder
+from pdpdoa.dsp.images import ImageSums
+from pdpdoa.dsp.impulses import SiftedWindow
 from pdpdoa.dsp.wavefront import Wavefront
-from pdpdoa.dsp.window import Window
+from pdpdoa.estimation.windows.solution import NO_SOLUTION, Solution
 
 from .gate import BandBlock, SquelchGate
-from .reporter import Reporter, Subband
+from .reporter import Heard, Reporter, Subband
+from .squelch import Squelch
+from .stretch import NO_FLAGS, Stretch
 
 #: When the squelch opens, this share of the window before is sent too: a signal may have begun there.
 LEAD_IN = 0.25
@@ -22,6 +24,8 @@ PROBE_S = 0.1
 HOLD_S = 0.5
 #: In less time than this, a signal near the centre looks like DC.
 SHORTEST_DC_S = 0.01
+#: A pulse of one look must fit a plane wave this well.
+PULSE_COHERENCE = 0.95
 
 
 @dataclass(frozen=True)
@@ -29,6 +33,7 @@ class Windowing:
     #: Infinite for one window over everything, which is always answered.
     window_s: float
     false_alarm: float
+    min_snr_db: float
     squelch: bool
     bursts: bool
     snapshots: bool
@@ -37,63 +42,61 @@ class Windowing:
 
 
 class Band:
-    """Lives for as long as the receiver's tuning does. Samples are counted from the last gap."""
+    """Lives for as long as the receiver's tuning does. Samples are the band's, counted from the last gap."""
 
     def __init__(self, subband: Subband, windowing: Windowing, reporter: Reporter) -> None:
         self.subband, self._windowing, self.reporter = subband, windowing, reporter
-        self._elements, self._memory = subband.geometry.elements, subband.filter.noise_memory
-        self._window_samples = max(round(min(windowing.window_s * subband.sample_rate_hz, 2**62)), 1)
-        self._probe_samples = max(round(PROBE_S * subband.sample_rate_hz), 16)
+        self._rate_hz, self._memory = subband.passband.output_rate_hz, subband.passband.noise_memory
+        self._window_samples = max(round(min(windowing.window_s * self._rate_hz, 2**62)), 1)
+        self._probe_samples = max(round(PROBE_S * self._rate_hz), 16)
         # Together the early looks add a tenth to the false alarms of snapshots, and none to bearings.
         self._probe_false_alarm = 0.1 * windowing.false_alarm * self._probe_samples / self._window_samples
-        # The burst finder looks some cells past a burst's end before it gives the burst up.
-        hold = 2 * self._window_samples + 20_000 if windowing.bursts else round(HOLD_S * subband.sample_rate_hz)
+        self._squelch = Squelch(self._memory, SHORTEST_DC_S * self._rate_hz if windowing.ignore_dc else math.inf)
+        # The burst finder looks up to two windows back, and some way past a burst's end.
+        hold = 4 * self._window_samples + 20_000 if windowing.bursts else round(HOLD_S * self._rate_hz)
         self._gate = SquelchGate(lambda block: reporter.snapshots(block, self._time_ns(block.start)), hold)
         self._window_ns = self._heard_at = 0
+        self._window: SiftedWindow
+        self._images: ImageSums
+        self._window_flags: frozenset[str]
         self.hears_signal = False
 
-    def begin(self, time_ns: int, after_gap: bool) -> None:
-        """Start an unbroken stretch of samples."""
-        self._begin_ns, self._count = time_ns, 0
-        self.subband.filter.reset()
-        self._window = Window(self._elements)
-        #: The stretches of flagged samples that a bearing may still cover, as start, stop and flags.
-        self._flagged: deque[tuple[int, int, frozenset[str]]] = deque()
+    def begin(self, stretch: Stretch, after_gap: bool) -> None:
+        self._stretch, self._count, self._uncalibrated_until = stretch, 0, 0
+        self._new_window()
+        #: With bursts: the blocks that have a mirror, for as long as a burst may cover them.
+        self._mirrored: deque[BandBlock] = deque()
         self._gate.forget_before(math.inf)
         self._gate.is_open = not self._windowing.squelch
         self._finder = None
         if self._windowing.bursts:
-            self._finder = BurstFinder(
-                self._elements,
-                self.subband.sample_rate_hz,
-                self._memory,
-                self._window_samples,
-                self._windowing.false_alarm,
-            )
+            elements, false_alarm = self.subband.geometry.elements, self._windowing.false_alarm
+            self._finder = BurstFinder(elements, self._rate_hz, self._memory, self._window_samples, false_alarm)
         if after_gap:
             self.reporter.note_gap()
 
-    def bridge(self, time_ns: int) -> None:
+    def bridge(self, stretch: Stretch) -> None:
         """Carry the window on across a gap, as one window over a whole recording must."""
-        window, flags = self._window, self._flags_between(-1, self._count)
-        self.begin(time_ns, after_gap=True)
-        self._window = window
-        self._flagged.append((-1, 0, flags))
+        window = self._window, self._images, self._window_flags
+        self.begin(stretch, after_gap=True)
+        self._window, self._images, self._window_flags = window
 
-    def push(self, iq: Samples, flags: frozenset[str], handed_at_s: float) -> None:
-        """Take samples that have been through the band's filter and the calibration."""
-        block = BandBlock(iq, self._count, flags, handed_at_s)
-        self._handed_at_s = handed_at_s
-        if flags and self._flagged and self._flagged[-1][1:] == (block.start, flags):
-            self._flagged[-1] = self._flagged[-1][0], block.stop, flags
-        elif flags:
-            self._flagged.append((block.start, block.stop, flags))
+    def push(self, iq: Samples, mirror: Samples | None, is_uncalibrated: bool) -> None:
+        """Take samples that have been through the channelizer and the calibration."""
+        if is_uncalibrated:
+            self._uncalibrated_until = self._count + iq.shape[1]
+        flags = self._flags_between(self._count, self._count + iq.shape[1])
+        block = BandBlock(iq, mirror, self._count, flags, self._stretch.handed_at_s)
         if self._windowing.snapshots:
             self._gate.push(block)
         if self._finder:
             self._count = block.stop
-            self._take_bursts(self._finder.push(iq))
-            self._forget_before(self._finder.kept_from, 0)
+            if block.mirror is not None:
+                self._mirrored.append(block)
+            self._take_bursts(self._finder.push(block.iq))
+            self._gate.forget_before(self._finder.kept_from)
+            while self._mirrored and self._mirrored[0].stop <= self._finder.kept_from:
+                self._mirrored.popleft()
         else:
             self._fill_windows(block)
 
@@ -105,6 +108,13 @@ class Band:
             self._close_window()
         self.hears_signal = False
 
+    def _new_window(self) -> None:
+        self._window = self._sifted(0 if math.isinf(self._windowing.window_s) else self._window_samples)
+        self._images, self._window_flags = ImageSums(), NO_FLAGS
+
+    def _sifted(self, expected_samples: int) -> SiftedWindow:
+        return SiftedWindow(self.subband.geometry.elements, expected_samples, self._rate_hz, self._memory)
+
     def _fill_windows(self, block: BandBlock) -> None:
         at, size = 0, block.iq.shape[1]
         while at < size:
@@ -113,66 +123,66 @@ class Band:
                 self._window_ns = self._time_ns(self._count)
             to_probe = self._probe_samples - window.samples % self._probe_samples
             take = min(size - at, self._window_samples - window.samples, to_probe)
-            window.add(block.iq, at, at + take)
+            window.add(block.iq[:, at : at + take])
+            block.add_mirror(self._images, self._count, self._count + take)
+            if block.flags:
+                self._window_flags |= self._flags_between(self._count, self._count + take)
             at, self._count = at + take, self._count + take
             if window.samples == self._window_samples:
                 self._close_window()
-            elif take == to_probe and not self._gate.is_open and self._listen(self._probe_false_alarm):
-                self._gate.open()
+            elif take == to_probe and self._windowing.snapshots and not self._gate.is_open:
+                wave = self._squelch.listen(window, self._probe_false_alarm)
+                if wave and self._is_strong(self.reporter.solve(wave)):
+                    self._gate.open()
 
-    def _listen(self, false_alarm: float) -> Wavefront | None:
-        """The window's wavefront, if the squelch finds one."""
-        window, looks = self._window, self._window.samples / self._memory
-        if not holds_signal(window, looks, false_alarm):
-            return None
-        wave = Wavefront.of(window, self._memory)
-        if wave is None or self._is_dc(window, wave):
-            return None
-        # Noise may be more coloured than the band's filter alone would make it.
-        return wave if wave.looks >= looks or holds_signal(window, wave.looks, false_alarm) else None
-
-    def _is_dc(self, window: Window, wave: Wavefront) -> bool:
-        """The estimate of DC lags for a while after DC steps, or after a strong carrier beside it stops."""
-        is_long = window.samples >= SHORTEST_DC_S * self.subband.sample_rate_hz
-        return self._windowing.ignore_dc and is_long and wave.dc_share(window) > 0.5
+    def _is_strong(self, solution: Solution) -> bool:
+        return solution.arrivals[0].snr_db >= self._windowing.min_snr_db
 
     def _close_window(self) -> None:
-        window, wave = self._window, self._listen(self._windowing.false_alarm)
-        flags = self._flags_between(self._count - window.samples, self._count)
-        self.hears_signal = wave is not None
-        if wave:
+        flags, wave = self._window_flags, self._squelch.listen(self._window, self._windowing.false_alarm)
+        solution = self.reporter.solve(wave) if wave else NO_SOLUTION
+        self.hears_signal = self._is_strong(solution)
+        if self.hears_signal:
             self._gate.open()
         elif self._windowing.squelch:
             self._gate.is_open = False
         else:
-            wave, flags = Wavefront.of(window, self._memory), flags | {"weak"}
-        if wave or math.isinf(self._windowing.window_s):
-            self.reporter.bearing(window, wave, self._window_ns, flags, self._handed_at_s)
-        self._window = Window(self._elements)
-        self._forget_before(self._count, LEAD_IN * self._window_samples)
+            flags |= {"weak"}
+            if wave is None and (wave := Wavefront.of(self._window.windows()[0], self._memory)):
+                solution = self.reporter.solve(wave)
+        if self.hears_signal or (not self._windowing.squelch and wave) or math.isinf(self._windowing.window_s):
+            window = wave.window if wave else self._window.windows()[0]
+            self._report(Heard(solution, window, self._images, self._window_ns, flags))
+        self._new_window()
+        self._gate.forget_before(self._count - LEAD_IN * self._window_samples)
 
     def _take_bursts(self, bursts: list[Burst]) -> None:
         for burst in bursts:
-            start, stop = burst.start, burst.start + burst.window.samples
+            start, stop = burst.start, burst.start + burst.iq.shape[1]
+            window, images = self._sifted(stop - start), ImageSums()
+            window.add(burst.iq)
+            wave = self._squelch.listen(window, None if burst.is_heard else self._windowing.false_alarm)
+            if wave is None or not self._is_strong(solution := self.reporter.solve(wave)):
+                continue
+            if burst.must_fit and solution.coherence < PULSE_COHERENCE:
+                continue
             self._gate.forget_before(start)
             self._gate.release_before(stop)
-            wave = Wavefront.of(burst.window, self._memory)
-            if wave and not self._is_dc(burst.window, wave):
-                flags = self._flags_between(start, stop)
-                self.reporter.bearing(burst.window, wave, self._time_ns(start), flags, self._handed_at_s)
-                self.hears_signal, self._heard_at = True, stop
+            for block in self._mirrored:
+                block.add_mirror(images, start, stop)
+            self._report(Heard(solution, wave.window, images, self._time_ns(start), self._flags_between(start, stop)))
+            self.hears_signal, self._heard_at = True, stop
         # Long enough for the next cut of a long burst, and for a scrape of the metrics to see a short one.
-        self.hears_signal &= self._count - self._heard_at < 2 * self._window_samples + self.subband.sample_rate_hz
+        self.hears_signal &= self._count - self._heard_at < 2 * self._window_samples + self._rate_hz
+
+    def _report(self, heard: Heard) -> None:
+        self.reporter.bearing(heard, self._windowing.min_snr_db, self._stretch.handed_at_s)
 
     def _flags_between(self, start: int, stop: int) -> frozenset[str]:
-        overlapping = (flags for first, last, flags in self._flagged if first < stop and last > start)
-        return frozenset[str]().union(*overlapping)
-
-    def _forget_before(self, sample: int, lead_in: float) -> None:
-        self._gate.forget_before(sample - lead_in)
-        while self._flagged and self._flagged[0][1] <= sample:
-            self._flagged.popleft()
+        """Those of all the stream's samples that these rest on."""
+        step = self.subband.passband.decimation
+        flags = self._stretch.flags_between(start * step, (stop - 1) * step + self.subband.span)
+        return flags | {"uncalibrated"} if start < self._uncalibrated_until else flags
 
     def _time_ns(self, sample: int) -> int:
-        input_samples = self.subband.filter.first_sample + sample * self.subband.filter.decimation
-        return self._begin_ns + duration_ns(input_samples, self.subband.tuning.sample_rate_hz)
+        return self._stretch.time_ns(self.subband.first_sample + sample * self.subband.passband.decimation)

@@ -6,13 +6,15 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from pdpdoa.common.array_types import Samples
+from pdpdoa.dsp.images import ImageSums
 
 
 @dataclass(eq=False, slots=True)
 class BandBlock:
-    """One block's worth of a band."""
+    """One step's worth of a band."""
 
     iq: Samples
+    mirror: Samples | None
     #: Its first sample, counted from the last gap.
     start: int
     flags: frozenset[str]
@@ -21,6 +23,12 @@ class BandBlock:
     @property
     def stop(self) -> int:
         return self.start + int(self.iq.shape[1])
+
+    def add_mirror(self, images: ImageSums, start: int, stop: int) -> None:
+        """As far as it lies between these samples."""
+        if self.mirror is not None and start < self.stop and stop > self.start:
+            part = slice(max(start - self.start, 0), stop - self.start)
+            images.add(self.iq[:, part], self.mirror[:, part])
 
 
 class SquelchGate:

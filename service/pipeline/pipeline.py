@@ -6,7 +6,8 @@ import math
 from pdpdoa.common.array_types import Floats
 from pdpdoa.common.errors import InputError
 from pdpdoa.drivers.source import Block, Tuning
-from pdpdoa.dsp.band_filter import BandFilter
+from pdpdoa.dsp.bands.channelizer import Channelizer, Step
+from pdpdoa.dsp.bands.passband import Passband
 from pdpdoa.dsp.wavefront import powered_channels
 from pdpdoa.estimation.arrays.model import ArrayModel
 from pdpdoa.estimation.estimator import ModelEstimator
@@ -16,6 +17,7 @@ from .band import Band, Windowing
 from .front_end import ConditionedBlock, FrontEnd
 from .reporter import Reporter, Sink, Subband
 from .stored import Stored, cached_table
+from .stretch import Stretch
 
 log = logging.getLogger(__name__)
 
@@ -38,17 +40,20 @@ class Pipeline:
     def process(self, block: Block) -> None:
         self.latest = conditioned = self._front_end(block)
         self._follow_stream(block)
-        selected = {name: band.subband.filter(conditioned.iq) for name, band in self.bands.items()}
-        # The pilot goes first, so that a jump in this block flags this block.
+        self._stretch.extend(block.samples, conditioned.flags, block.handed_at_s)
+        for step in self._channelizer.push(conditioned.iq):
+            self._take(step)
+
+    def _take(self, step: Step) -> None:
+        # The pilot goes first, so that a jump in this step flags this step.
         calibration, before = self.calibration, self.calibration.uncalibrated
-        if (pilot_band := self._config.calibration.pilot_band) in selected:
-            calibration.hear_pilot(selected[pilot_band])
-        self._was_uncalibrated = before or calibration.uncalibrated
-        flags = conditioned.flags | {"uncalibrated"} if self._was_uncalibrated else conditioned.flags
-        correction = calibration.correction
-        for name, iq in selected.items():
+        if self._pilot_index is not None:
+            calibration.hear_pilot(step[self._pilot_index].iq)
+        is_uncalibrated, correction = before or calibration.uncalibrated, calibration.correction
+        self._was_uncalibrated |= is_uncalibrated
+        for band, (iq, mirror) in zip(self.bands.values(), step, strict=True):
             if iq.size:
-                self.bands[name].push(iq if correction is None else iq * correction, flags, block.handed_at_s)
+                band.push(iq if correction is None else iq * correction, mirror, is_uncalibrated)
 
     def _follow_stream(self, block: Block) -> None:
         """Start the bands anew wherever the block does not follow on from the last."""
@@ -56,18 +61,22 @@ class Pipeline:
             self.flush()
             self._retune(block)
         elif self._whole and self._was_uncalibrated and not self.calibration.uncalibrated:
-            self._begin(block.time_ns, after_gap=False)  # What came before the pilot would spoil the one answer.
+            self._channelizer.flush()
+            self._begin(block, after_gap=False)  # What came before the pilot would spoil the one answer.
         elif block.gap and self._whole:
+            self._take(self._channelizer.flush())
+            self._stretch = Stretch(block.time_ns, block.tuning.sample_rate_hz)
             for band in self.bands.values():
-                band.bridge(block.time_ns)
+                band.bridge(self._stretch)
         elif block.gap or not self._running:
             self.flush()
-            self._begin(block.time_ns, after_gap=True)
+            self._begin(block, after_gap=True)
 
     def flush(self) -> None:
         """End the windows under way, since no samples follow on from them."""
         if self._running:
             self._running = False
+            self._take(self._channelizer.flush())
             for band in self.bands.values():
                 band.end()
 
@@ -75,56 +84,64 @@ class Pipeline:
         """By the channels' power, which shows with no signal too, or by a band's latest bearing."""
         heard = (band.reporter.solution for band in self.bands.values() if band.hears_signal)
         silent = power is not None and not powered_channels(power).all()
-        return silent or any(solution and "dead_channel" in solution.flags for solution in heard)
+        return silent or any(solution and solution.has_dead_channel for solution in heard)
 
     def reload_calibration(self) -> None:
         self._stale |= self.calibration.reload()
 
-    def _begin(self, time_ns: int, after_gap: bool) -> None:
+    def _begin(self, block: Block, after_gap: bool) -> None:
+        self._stretch = Stretch(block.time_ns, block.tuning.sample_rate_hz)
         for band in self.bands.values():
-            band.begin(time_ns, after_gap)
+            band.begin(self._stretch, after_gap)
         if self.calibration.pilot:
             self.calibration.pilot.restart_window()
-        self._running = True
+        self._running, self._was_uncalibrated = True, False
 
     def _retune(self, block: Block) -> None:
-        after_gap, tuning = self.tuning is not None, block.tuning
+        after_gap, tuning, config = self.tuning is not None, block.tuning, self._config
         self.calibration.follow(tuning, block.reopened)
-        bands, idle_bands = {}, {}
-        for name, settings in self._config.bands.items():
+        tuned, idle_bands = {}, {}
+        for name, settings in config.bands.items():
             try:
-                bands[name] = self._make_band(name, settings, tuning)
+                tuned[name] = self._tune(settings, tuning)
             except InputError as error:
                 idle_bands[name] = str(error)
                 log.warning("no bearings in band %r: %s", name, error)
+        delay_samples = self.calibration.delay_samples(tuning.sample_rate_hz)
+        self._channelizer = cuts = Channelizer([passband for _, passband, _ in tuned.values()], delay_samples, True)
+        bands = {}
+        for (name, own), first_sample, span in zip(tuned.items(), cuts.first_samples, cuts.spans, strict=True):
+            subband = Subband(name, *own, first_sample, span)
+            reporter = Reporter(subband, config.estimator, self.calibration, self._sink)
+            bands[name] = Band(subband, self._windowing(config.bands[name], subband.passband), reporter)
         self.tuning, self.bands, self.idle_bands, self._stale = tuning, bands, idle_bands, False
-        if pilot := bands.get(self._config.calibration.pilot_band or ""):
-            self.calibration.expect_pilot(pilot.subband.geometry, pilot.subband.filter, self._config.estimator.window_s)
-        self._begin(block.time_ns, after_gap)
+        pilot = bands.get(config.calibration.pilot_band or "")
+        self._pilot_index = list(bands.values()).index(pilot) if pilot else None
+        if pilot:
+            self.calibration.expect_pilot(pilot.subband.geometry, pilot.subband.passband, config.estimator.window_s)
+        self._begin(block, after_gap)
 
-    def _make_band(self, name: str, settings: BandSettings | None, tuning: Tuning) -> Band:
-        config = self._config
+    def _tune(self, settings: BandSettings | None, tuning: Tuning) -> tuple[ArrayModel, Passband, ModelEstimator]:
         if settings and (problem := settings.outside(tuning.frequency_hz, tuning.sample_rate_hz)):
             raise InputError(problem)
         frequency_hz = settings.frequency_hz if settings else tuning.frequency_hz
-        geometry = self.calibration.with_response(config.array.at(frequency_hz, self.calibration.positions_m))
-        offset_hz = frequency_hz - tuning.frequency_hz
-        selector = BandFilter(
-            tuning.sample_rate_hz,
-            offset_hz,
-            settings.bandwidth_hz if settings else None,
-            self.calibration.delay_samples(tuning.sample_rate_hz),
-        )
-        subband = Subband(name, geometry, tuning, selector, config.estimator.method, self._make_estimator(geometry))
-        windowing = Windowing(
+        geometry = self.calibration.with_response(self._config.array.at(frequency_hz, self.calibration.positions_m))
+        bandwidth_hz = settings.bandwidth_hz if settings else tuning.sample_rate_hz
+        passband = Passband(tuning.sample_rate_hz, frequency_hz - tuning.frequency_hz, bandwidth_hz)
+        return geometry, passband, self._make_estimator(geometry)
+
+    def _windowing(self, settings: BandSettings | None, passband: Passband) -> Windowing:
+        config = self._config
+        least_db = settings.min_snr_db if settings and settings.min_snr_db is not None else config.squelch.min_snr_db
+        return Windowing(
             window_s=math.inf if self._whole else config.estimator.window_s,
             false_alarm=(settings and settings.false_alarm) or config.squelch.false_alarm,
+            min_snr_db=-math.inf if least_db is None else least_db,
             squelch=config.squelch.enabled and not self._whole,
             bursts=config.estimator.bursts and not self._whole,
             snapshots=config.publish.snapshots,
-            ignore_dc=config.source.remove_dc and (not settings or abs(offset_hz) < settings.bandwidth_hz),
+            ignore_dc=config.source.remove_dc and abs(passband.offset_hz) < passband.bandwidth_hz,
         )
-        return Band(subband, windowing, Reporter(subband, self.calibration, self._sink))
 
     def _make_estimator(self, geometry: ArrayModel) -> ModelEstimator:
         # Fitted positions need a table of their own. One table serves every band and retune.

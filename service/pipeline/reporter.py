@@ -8,22 +8,21 @@ import numpy as np
 
 from pdpdoa.calibration.active import ActiveCalibration
 from pdpdoa.common.array_types import Complexes
-from pdpdoa.drivers.source import Tuning
-from pdpdoa.dsp.band_filter import BandFilter
+from pdpdoa.dsp.bands.passband import Passband
 from pdpdoa.dsp.conditioning import snapshot_power_dbfs
+from pdpdoa.dsp.images import ImageSums
 from pdpdoa.dsp.wavefront import Wavefront
 from pdpdoa.dsp.window import Window
 from pdpdoa.estimation.arrays.model import ArrayModel
-from pdpdoa.estimation.bearing import NO_SOLUTION, BearingSolver, Solution
 from pdpdoa.estimation.estimator import ModelEstimator
 from pdpdoa.estimation.snapshot_ambiguity import SnapshotAmbiguity
+from pdpdoa.estimation.windows.bearing import BearingSolver
+from pdpdoa.estimation.windows.solution import Arrival, Solution
 
-from ..stream.messages import BearingReport, SnapshotsReport
+from ..config.schema import EstimatorSettings
+from ..stream.messages import BearingReport, SnapshotsReport, Source
 from .gate import BandBlock
-
-#: On a line, a signal further than this from the band's centre, relatively, gets its own wavelength. Nearer in,
-#: the difference is less than anyone knows the positions to. Any other model would see it as a misfit.
-OWN_WAVELENGTH_OFFSET = 1e-3
+from .ghosts import is_image, real_others
 
 
 class Sink(Protocol):
@@ -40,20 +39,32 @@ class Subband:
 
     name: str
     geometry: ArrayModel
-    tuning: Tuning
-    filter: BandFilter
-    method: str
+    passband: Passband
     estimator: ModelEstimator
+    #: The stream's sample to which the band's first belongs, and how many of the stream's each one rests on.
+    first_sample: int
+    span: int
 
-    @property
-    def sample_rate_hz(self) -> float:
-        return self.filter.output_rate_hz
+
+@dataclass(eq=False, slots=True)
+class Heard:
+    """A window or a burst that is to be reported."""
+
+    solution: Solution
+    window: Window
+    images: ImageSums
+    time_ns: int
+    flags: frozenset[str]
 
 
 class Reporter:
-    def __init__(self, subband: Subband, calibration: ActiveCalibration, sink: Sink) -> None:
+    def __init__(
+        self, subband: Subband, settings: EstimatorSettings, calibration: ActiveCalibration, sink: Sink
+    ) -> None:
         self._subband, self._calibration, self._sink = subband, calibration, sink
-        self._solver = BearingSolver(subband.geometry, None if subband.method == "pdp" else self._pick_deg)
+        self._rate_hz, self._max_sources = subband.passband.output_rate_hz, settings.max_sources
+        pick_deg = None if settings.method == "pdp" else self._pick_deg
+        self._solver = BearingSolver(subband.geometry, subband.passband, pick_deg, settings.max_sources > 1)
         self._is_ambiguous = SnapshotAmbiguity(subband.geometry)
         self._gap_owed: set[str] = set()
         #: That of the latest bearing.
@@ -66,12 +77,12 @@ class Reporter:
     def snapshots(self, block: BandBlock, time_ns: int) -> None:
         estimates = self._subband.estimator.estimate(block.iq)
         flags = block.flags | {"ambiguous"} if self._is_ambiguous(estimates) else block.flags
-        if self.solution and "dead_channel" in self.solution.flags:
+        if self.solution and self.solution.has_dead_channel:
             flags |= {"dead_channel"}
         report = SnapshotsReport(
             band=self._subband.name,
             frequency_hz=self._subband.geometry.frequency_hz,
-            sample_rate_hz=self._subband.sample_rate_hz,
+            sample_rate_hz=self._rate_hz,
             time_ns=time_ns,
             samples=block.iq.shape[1],
             flags=self._flags("snapshots", flags),
@@ -82,54 +93,70 @@ class Reporter:
         )
         self._sink.snapshots(report, block.handed_at_s)
 
-    def bearing(
-        self, window: Window, wave: Wavefront | None, time_ns: int, flags: frozenset[str], handed_at_s: float
-    ) -> None:
-        """Without a wavefront, the bearing's values are NaN."""
-        geometry, solution = self._subband.geometry, NO_SOLUTION
-        if wave:
-            seconds = window.samples / self._subband.sample_rate_hz
-            if self._calibration.check_pilot(seconds).has_jumped:
+    def solve(self, wave: Wavefront) -> Solution:
+        band, turns = self._subband.passband, wave.centre_turns
+        # A signal that has no frequency of its own may be anywhere in the band.
+        from_centre_hz, spread_hz = (
+            (0.0, band.bandwidth_hz / 12**0.5) if turns is None else (band.from_centre_hz(turns), 0.0)
+        )
+        offset_hz, seconds = band.offset_hz + from_centre_hz, wave.window.span / self._rate_hz
+        return self._solver.solve(wave, self._calibration.uncertainty(offset_hz, spread_hz, seconds))
+
+    def bearing(self, heard: Heard, min_snr_db: float, handed_at_s: float) -> None:
+        band, window, solution = self._subband.passband, heard.window, heard.solution
+        flags, (first, *others) = heard.flags.union(solution.flags), solution.arrivals
+        if solution.residual.size:
+            self.solution = solution
+            if self._calibration.check_pilot(window.span / self._rate_hz).has_jumped:
                 flags |= {"uncalibrated"}
-            self.solution = solution = self._solve(wave, seconds)
-        power = float(window.covariance.trace().real) / geometry.elements
+            image = heard.images.image(window.span, window.span / band.noise_memory)
+            if is_image(first, image):
+                flags |= {"image"}
+            if others:
+                covers_mirror = abs(band.offset_hz) < band.bandwidth_hz / 2
+                others = real_others(solution, image, covers_mirror)
+        others = [arrival for arrival in others if arrival.snr_db >= min_snr_db][: self._max_sources - 1]
+        sources = [self._source(arrival) for arrival in (first, *others)]
+        power = sum(window.powers) / self._subband.geometry.elements
         report = BearingReport(
             band=self._subband.name,
-            frequency_hz=geometry.frequency_hz,
-            sample_rate_hz=self._subband.sample_rate_hz,
-            time_ns=time_ns,
-            samples=window.samples,
-            angle_deg=solution.angle_deg,
-            sigma_deg=solution.sigma_deg,
-            alt_angle_deg=solution.alt_angle_deg,
-            ambiguity=solution.ambiguity,
-            snr_db=solution.snr_db,
+            frequency_hz=self._subband.geometry.frequency_hz,
+            sample_rate_hz=self._rate_hz,
+            time_ns=heard.time_ns,
+            samples=window.span,
+            angle_deg=first.angles_deg[0],
+            sigma_deg=first.sigmas_deg[0],
+            alt_angle_deg=first.alt_angle_deg,
+            ambiguity=first.ambiguity,
+            snr_db=first.snr_db,
             coherence=solution.coherence,
             power_dbfs=10 * math.log10(power) if power > 0 else math.nan,
-            flags=self._flags("bearing", flags.union(solution.flags)),
-            elevation_deg=solution.elevation_deg if geometry.elevation_deg else None,
-            elevation_sigma_deg=solution.elevation_sigma_deg if geometry.elevation_deg else None,
+            flags=self._flags("bearing", flags),
+            elevation_deg=sources[0].get("elevation_deg"),
+            elevation_sigma_deg=sources[0].get("elevation_sigma_deg"),
+            sources=sources if solution.residual.size else [],
+            bandwidth_hz=band.bandwidth_hz,
         )
         self._sink.bearing(report, handed_at_s)
+
+    def _source(self, arrival: Arrival) -> Source:
+        source = Source(
+            angle_deg=arrival.angles_deg[0],
+            sigma_deg=arrival.sigmas_deg[0],
+            alt_angle_deg=arrival.alt_angle_deg,
+            ambiguity=arrival.ambiguity,
+            snr_db=arrival.snr_db,
+            echo=arrival.is_echo,
+        )
+        if self._subband.geometry.elevation_deg:
+            source["elevation_deg"], source["elevation_sigma_deg"] = arrival.angles_deg[1], arrival.sigmas_deg[1]
+        return source
 
     def _flags(self, topic: str, flags: frozenset[str]) -> list[str]:
         if topic in self._gap_owed:
             self._gap_owed.remove(topic)
             flags |= {"gap"}
         return sorted(flags)
-
-    def _solve(self, wave: Wavefront, seconds: float) -> Solution:
-        band, frequency_hz = self._subband.filter, self._subband.geometry.frequency_hz
-        least = OWN_WAVELENGTH_OFFSET * self._subband.geometry.measures_sine
-        is_wide = least < band.output_rate_hz / frequency_hz / 2 < 0.5
-        turns = wave.centre_turns() if is_wide or self._calibration.correction is not None else None
-        # A signal that has no frequency of its own may be anywhere in the band.
-        from_centre_hz, spread_hz = (
-            (0.0, band.bandwidth_hz / 12**0.5) if turns is None else (band.from_centre_hz(turns), 0.0)
-        )
-        uncertainty = self._calibration.uncertainty(band.offset_hz + from_centre_hz, spread_hz, seconds)
-        offset = from_centre_hz / frequency_hz
-        return self._solver.solve(wave, uncertainty, 1 + offset if is_wide and abs(offset) > least else 1)
 
     def _pick_deg(self, snapshot: Complexes) -> float:
         return float(self._subband.estimator.estimate(np.ascontiguousarray(snapshot[:, None])).angle_deg[0])

@@ -8,7 +8,7 @@ import dataclasses
 import uuid
 from collections import Counter
 from dataclasses import dataclass
-from typing import Any, TypedDict
+from typing import Any, NotRequired, TypedDict
 
 import msgpack
 import numpy as np
@@ -30,6 +30,19 @@ class BandReport:
     samples: int
 
 
+class Source(TypedDict):
+    """One of a bearing's sources. It is a dictionary at run time, as it is in the message."""
+
+    angle_deg: float
+    sigma_deg: float
+    alt_angle_deg: float | None
+    ambiguity: float
+    snr_db: float
+    echo: bool
+    elevation_deg: NotRequired[float]
+    elevation_sigma_deg: NotRequired[float]
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class BearingReport(BandReport):
     """Only `estimate --whole` reports a window that has no answer. Its numbers are then NaN."""
@@ -44,6 +57,9 @@ class BearingReport(BandReport):
     flags: list[str]
     elevation_deg: float | None = None
     elevation_sigma_deg: float | None = None
+    #: Both are absent from the messages of earlier releases.
+    sources: list[Source] = dataclasses.field(default_factory=list)
+    bandwidth_hz: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -1,8 +1,12 @@
 """Numbers messages and sends them on a ZeroMQ PUB socket. See docs/messages.md."""
 
+import math
+
 import msgpack
 import numpy as np
 import zmq
+
+from pdpdoa.dsp import LONGEST_STEP_S
 
 from ..config.schema import Config
 from .curve import CurveServer
@@ -30,10 +34,11 @@ class Publisher:
         self._context = zmq.Context()
         self._socket = self._context.socket(zmq.PUB)
         self._curve: CurveServer | None = None
-        message_bytes = (16 if config.array.elevation_deg else 12) * config.source.block_samples * settings.snapshots
-        if config.band:
-            rate_hz = config.source.sample_rate_hz or 2.4e6
-            message_bytes = int(message_bytes * min(3 * max(band.bandwidth_hz for band in config.band) / rate_hz, 1))
+        # A band has up to three samples for each hertz. Only one as wide as the stream may come in whole blocks.
+        widest_hz = max((band.bandwidth_hz for band in config.band), default=math.inf)
+        is_whole = 1.2 * widest_hz > (config.source.sample_rate_hz or 2.4e6)
+        samples = max(3 * widest_hz * LONGEST_STEP_S if config.band else 0, config.source.block_samples * is_whole)
+        message_bytes = int((16 if config.array.elevation_deg else 12) * samples * settings.snapshots)
         self._socket.sndhwm = min(max(SUBSCRIBER_BYTES // (message_bytes + 500), 16), 20_000)
         self._socket.maxmsgsize = 4096  # Subscribers send only their topics.
         try:

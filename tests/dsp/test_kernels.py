@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 from pdpdoa.dsp.conditioning import DC_CELL, DcRemover, peak, snapshot_power_dbfs
-from pdpdoa.dsp.fir import Fir
 from pdpdoa.dsp.squelch import _evidence
 from pdpdoa.dsp.window import Window
 
@@ -16,24 +15,13 @@ from support.signals import noise
 def test_window_statistics(scale, count, rng):
     x = noise(rng, 5, count + 3) * np.linspace(1, 3, count + 3)
     window = Window(5)
-    window.add((x * scale).astype(np.complex64), 3, count + 3)
     x = x[:, 3:]
+    window.add((x * scale).astype(np.complex64, order="C"))
     np.testing.assert_allclose(window.covariance / scale**2, x @ x.conj().T / count, atol=1e-4)
     np.testing.assert_allclose(window.mean / scale, x.mean(axis=1), atol=1e-5)
     power, pairs = np.abs(x) ** 2, np.triu_indices(5, 1)
     twin = (power @ power.T)[pairs].sum() / count / np.outer(power.mean(axis=1), power.mean(axis=1))[pairs].sum()
     assert window.unevenness == pytest.approx(twin, rel=1e-4)
-
-
-@pytest.mark.parametrize(("decimation", "real"), [(1, True), (1, False), (7, False)])
-def test_fir(decimation, real, rng):
-    x, taps, offsets = noise(rng, 3, 20_000).astype(np.complex64), noise(rng, 3, 37), np.array([4, 0, 50])
-    taps = taps.real + 0j if real else taps
-    fir = Fir(taps, offsets, decimation)
-    fast = np.hstack([fir(piece.copy()) for piece in np.split(x, [1, 30, 100, 101, 18_000], axis=1)])
-    for n in range(3):
-        plain = np.convolve(x[n, offsets[n] :], taps[n, ::-1], "valid")[::decimation]
-        np.testing.assert_allclose(fast[n], plain[: (20_000 - 87) // decimation + 1], atol=1e-4)
 
 
 def test_squelch_evidence(rng):

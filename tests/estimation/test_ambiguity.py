@@ -1,6 +1,6 @@
 import numpy as np
 
-from pdpdoa.estimation.ambiguity import weigh_lobes
+from pdpdoa.estimation.windows.ambiguity import weigh_lobes
 
 
 def test_the_weights_of_lobes_match_numpy(rng):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from pdpdoa.estimation.arrays.ideal import ideal_array
-from pdpdoa.estimation.lobes import LobeFinder
+from pdpdoa.estimation.windows.lobes import LobeFinder
 
 from support.signals import ARRAYS, PLANES, brute_force_deg, noise, steering
 

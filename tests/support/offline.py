@@ -91,5 +91,6 @@ class Bench(Collector):
 
 def windows(iq, samples, positions_m, **sections):
     """A bench that has given a bearing for each `samples` of these."""
-    sections = {"estimator": {"window_s": samples / RATE_HZ}, "squelch": {"enabled": False}} | sections
+    sections = {"squelch": {"enabled": False}} | sections
+    sections["estimator"] = {"window_s": samples / RATE_HZ} | sections.get("estimator", {})
     return Bench(make_config(positions_m, **{"publish": {"snapshots": False}} | sections)).feed(iq)

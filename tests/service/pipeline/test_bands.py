@@ -18,9 +18,9 @@ def emitter(angle_deg, offset_hz, count, amplitude=0.1):
 
 
 def test_a_band_beside_a_signal_30_db_stronger(rng):
-    count = 250_000
+    count = 244_000
     iq = emitter(20, 100e3, count, 0.01) + emitter(-40, 125e3, count, 0.316) + 0.001 * noise(rng, 5, count)
-    bench = Bench(make_config(band=[band("weak"), band("strong", 125e3), band("empty", -500e3)])).feed(iq)
+    bench = Bench(make_config(band=[band("weak"), band("strong", 125e3), band("empty", -500e3)])).feed(iq).finish()
     np.testing.assert_allclose(bench.column("angle_deg", "weak"), [20, 20], atol=0.01)
     np.testing.assert_allclose(bench.column("angle_deg", "strong"), [-40, -40], atol=0.01)
     np.testing.assert_allclose(bench.column("power_dbfs", "weak"), -40, atol=0.05)

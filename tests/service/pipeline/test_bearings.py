@@ -58,13 +58,14 @@ def test_a_grating_lobe_is_a_coin_toss(rng):
 def test_what_no_plane_wave_fits_is_flagged(rng):
     direct, echo = scene(rng, POSITIONS_M, 20, 5000), steering(POSITIONS_M, -33) * tone(5000, 0.01)
     second = scene(rng, POSITIONS_M, -45, 5000, waveform=tone(5000, 0.2))
-    for iq in (
-        direct[[0, 1, 3, 2, 4]],
-        direct + 0.06j * echo,
-        direct + 0.7 * second,
-        scene(rng, POSITIONS_M, 85, 5000),
+    for iq, max_sources in (
+        (direct[[0, 1, 3, 2, 4]], 3),
+        (direct + 0.06j * echo, 1),
+        (direct + 0.7 * second, 1),
+        (scene(rng, POSITIONS_M, 85, 5000), 3),
     ):
-        (bearing,) = Bench(make_config(array={"fov_deg": [-60, 60]})).feed(iq).finish().bearings
+        config = make_config(array={"fov_deg": [-60, 60]}, estimator={"max_sources": max_sources})
+        (bearing,) = Bench(config).feed(iq).finish().bearings
         assert "poor_fit" in bearing["flags"]
 
 

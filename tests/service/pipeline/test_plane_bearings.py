@@ -62,7 +62,8 @@ def test_an_echo_is_no_raised_source(rng):
     angles_deg = np.repeat(rng.uniform(-180, 180, 200), 200)
     echo = steering(KRAKEN_M, angles_deg + np.repeat(rng.uniform(60, 300, 200), 200)) * tone(angles_deg.size, 0.01)
     iq = scene(rng, KRAKEN_M, angles_deg, angles_deg.size) + 0.05 * echo * np.repeat(tone(200, 0.37), 200)
-    assert flagged(windows(iq, 200, KRAKEN_M), "poor_fit").mean() > 0.8
+    assert flagged(windows(iq, 200, KRAKEN_M, estimator={"max_sources": 1}), "poor_fit").mean() > 0.8
+    assert np.abs(apart_deg(windows(iq, 200, KRAKEN_M).column("angle_deg"), angles_deg[::200])).max() < 1.5
 
 
 def test_ambiguity_is_the_share_of_wrong_lobes(rng):

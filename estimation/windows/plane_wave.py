@@ -6,11 +6,13 @@ import numpy as np
 from scipy.special import fdtrc
 
 from pdpdoa.common.array_types import Complexes, Floats
+from pdpdoa.common.simd.jit import kernel, reads, writes
+from pdpdoa.common.simd.lanes import Array
 from pdpdoa.dsp.wavefront import NOISE_FLOOR, Wavefront
 
-from .arrays.model import ArrayModel, sensitivity, turns_of
+from ..arrays.model import ArrayModel, sensitivity, turns_of
+from ..uncertainty import Uncertainty
 from .lobes import LobeFinder, Lobes
-from .uncertainty import Uncertainty
 
 #: Phase residuals that noise would give less often than this are taken for errors of the array.
 MISFIT_CHANCE = 1e-3
@@ -20,7 +22,7 @@ MANY_LOOKS = 200
 RESPONSE_FREEDOM = 30.0
 
 
-@dataclass(frozen=True)
+@dataclass
 class Budget:
     """A window's signal and noise, and the variance of an element's phase from every cause."""
 
@@ -35,7 +37,7 @@ class Budget:
     excused: float = 0.0
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class PlaneWaveFit:
     find_lobes: LobeFinder
     lobes: Lobes
@@ -56,18 +58,43 @@ def fit_plane_wave(find_lobes: LobeFinder, wave: Wavefront, uncertainty: Uncerta
     return (_fit_phases if wave.unequal_noise else _fit_beam)(find_lobes, wave, uncertainty)
 
 
+@kernel(reads("complex128", 2), reads("complex128", 1, "A"), reads("complex128", 2), writes("float64", 2))
+def _compare(a: Array, vector: Array, correlation: Array, slopes: Array) -> tuple[float, float]:
+    """For an ideal response and its derivatives: the wavefront's share that it leaves, and the noise that turns it.
+
+    `slopes` become those of the phases, about their mean.
+    """
+    n, match, shared = vector.size, 0j, 0.0
+    for axis in range(slopes.shape[1]):
+        mean = 0.0
+        for i in range(n):
+            slopes[i, axis] = (a[1 + axis, i] * a[0, i].conjugate()).imag
+            mean += slopes[i, axis] / n
+        for i in range(n):
+            slopes[i, axis] -= mean
+    for i in range(n):
+        match += a[0, i].conjugate() * vector[i]
+        shared += slopes[i, 0] * abs(vector[i]) ** 2
+    turning = size = 0.0
+    for i in range(n):
+        turn = (slopes[i, 0] - shared) * vector[i]
+        size += abs(turn) ** 2
+        for j in range(n):
+            turning += (turn.conjugate() * correlation[i, j] * vector[j]).real * (slopes[j, 0] - shared)
+    return max(1 - abs(match) ** 2 / n, 0.0), turning / size if size > 0 else 0.0
+
+
 def _fit_beam(find_lobes: LobeFinder, wave: Wavefront, uncertainty: Uncertainty) -> PlaneWaveFit:
     """With equal noise, the likeliest direction has the most beam power."""
     lobes = find_lobes(wave.correlation, wave.live)
     model, best, n = find_lobes.model, lobes.best, wave.channels
-    slopes = model.slopes(best)[wave.live]
-    slopes -= slopes.sum(axis=0) / n
+    slopes = np.empty((n, model.coordinates))
+    unexplained, turning = _compare(find_lobes.steering(wave.live).at(best), wave.vector, wave.correlation, slopes)
     known, spare = uncertainty.phase_variance_at(*model.horizontal(best)), n - 1 - model.coordinates
-    unexplained = max(1 - abs(np.vdot(model.steering(*best)[wave.live], wave.vector)) ** 2 / n, 0.0)
     # At low SNR the amplitudes scatter as the phases do; scaling the channels hides that at high.
     freedom = spare + (n - 1) * wave.noise**2
     budget = _misfit_budget(wave, unexplained, spare, freedom, wave.own_phase_variance, known)
-    budget = budget or _noise_budget(wave, slopes, float(lobes.power.max()), known)
+    budget = budget or _noise_budget(wave, model.coordinates, float(lobes.power[lobes.highest]), turning, known)
     return PlaneWaveFit(find_lobes, lobes, budget, wave.vector, sensitivity(slopes))
 
 
@@ -138,17 +165,11 @@ def _misfit_budget(
     return Budget(wave.signal, wave.noise, unexplained * n / spare, spare, unexplained * (1 - by_noise / seen))
 
 
-def _noise_budget(wave: Wavefront, slopes: Floats, power: float, known: float) -> Budget:
+def _noise_budget(wave: Wavefront, coordinates: int, power: float, turning: float, known: float) -> Budget:
     """For a wavefront that fits: all that its beam leaves is noise."""
     # Scaling to unit power has used up the amplitudes' freedom, and each coordinate one more.
-    freedom = _noise_freedom(wave) + wave.channels - 1 - slopes.shape[1]
+    freedom = _noise_freedom(wave) + wave.channels - 1 - coordinates
     noise = min(max((wave.channels - power) * 2 * wave.looks / freedom, NOISE_FLOOR), 1.0) if freedom >= 1 else 1.0
     signal = max(power - noise, 1e-6)
-    turning = _turning_noise(wave, slopes[:, 0]) if wave.looks >= MANY_LOOKS else noise
+    turning = max(turning, NOISE_FLOOR) if wave.looks >= MANY_LOOKS else noise
     return Budget(signal, noise, wave.phase_variance(signal, turning) + known, max(freedom, 1))
-
-
-def _turning_noise(wave: Wavefront, slopes: Floats) -> float:
-    turn = slopes * wave.vector
-    turn -= wave.vector * np.vdot(wave.vector, turn)
-    return max(float(np.vdot(turn, wave.correlation @ turn).real / (np.vdot(turn, turn).real or 1.0)), NOISE_FLOOR)

@@ -8,7 +8,7 @@ from pdpdoa.common.array_types import Floats
 from pdpdoa.common.simd.jit import kernel, reads, writes
 from pdpdoa.common.simd.lanes import Array
 
-from .arrays.model import Direction
+from ..arrays.model import Direction
 from .lobes import Lobes
 from .plane_wave import PlaneWaveFit
 
@@ -42,11 +42,11 @@ def rival_of(lobes: Lobes, chosen: int, fit: PlaneWaveFit) -> tuple[Direction | 
     """The highest other lobe, and the probability of all others, with the source equally likely anywhere."""
     if lobes.power.size == 1:
         return None, 0.0
-    budget, fall = fit.budget, lobes.power.max() - lobes.power
+    budget, fall = fit.budget, lobes.power[lobes.highest] - lobes.power
     power_per_nat = 2 * budget.phase_variance * budget.signal / fit.snapshot.size
     sigma = math.sqrt(budget.phase_variance * min(fit.sensitivity.tolist()))
     weights: Floats = np.empty(fall.size)
     weigh_lobes(fall, lobes.directions, lobes.slopes, fit.model.limits, power_per_nat, budget.freedom, sigma, weights)
     own, weights[chosen], fall[chosen] = float(weights[chosen]), 0.0, math.inf
-    others = float(weights.sum())
+    others = sum(weights.tolist())
     return lobes.direction(int(fall.argmin())), others / (others + own) if others else 0.0

@@ -1,0 +1,1 @@
+"""Finds where bursts of any length begin and end."""

@@ -1,0 +1,32 @@
+"""Finds IQ images: a mixer whose I and Q do not match copies each signal, conjugated, to the mirror frequency."""
+
+import numpy as np
+
+from pdpdoa.common.array_types import Complexes, Samples
+
+#: An image is at least 15 dB weaker than its signal. Unmatched by 1 dB and 10°, a mixer still rejects 19 dB.
+STRONGEST_IMAGE = 0.03
+#: Chance explains this many times the mean of what it puts into a correlation.
+CHANCE_TIMES = 4.0
+
+
+class ImageSums:
+    """Correlates a band's samples with those of its mirror, channel by channel, since each has its own mixer."""
+
+    def __init__(self) -> None:
+        self._sums: Complexes | None = None
+
+    def add(self, iq: Samples, mirror: Samples) -> None:
+        sums = np.array([np.vecdot(mirror, iq), np.vecdot(mirror, mirror), np.vecdot(iq, iq)], complex)
+        self._sums = sums if self._sums is None else self._sums + sums
+
+    def image(self, samples: int, looks: float) -> Complexes | None:
+        """The amplitude in each channel of the mirror's copy, if there is one in a window of so many samples."""
+        if self._sums is None or not samples:
+            return None
+        shared, mirror_energy, energy = self._sums[0], self._sums[1].real + 1e-300, self._sums[2].real
+        amplitude = shared / np.sqrt(mirror_energy)
+        copied = float(np.vdot(amplitude, amplitude).real)
+        if not min(CHANCE_TIMES / looks, 0.5) * energy.sum() < copied < STRONGEST_IMAGE * mirror_energy.sum():
+            return None
+        return np.asarray(amplitude / np.sqrt(samples))

@@ -1,0 +1,218 @@
+"""The lobes of a window's beam power aᴴCa / N across the field, in double precision."""
+
+import copy
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pdpdoa.common.array_types import Booleans, Complexes, Floats
+from pdpdoa.common.simd.jit import inline, kernel, reads
+from pdpdoa.common.simd.lanes import Array
+
+from ..arrays.model import ArrayModel, Direction
+from .steering import STEERING_TYPES, Steering, respond
+
+#: Lobes whose peaks are always found exactly. The others only add their little to the ambiguity.
+POLISHED_LOBES = 8
+POINTS_PER_RIPPLE = 8
+#: The grid of one frequency serves another, until its outermost element's phase is this far off.
+STALE_GRID_RAD = 0.25
+#: The grid misses a peak by at most this share of its power, with one coordinate and with two.
+MISSED_SHARES = 0.04, 0.2
+#: A few finders for other frequencies are kept, by their ratio to so many digits.
+TUNED_FINDERS, RATIO_DIGITS = 8, 6
+#: Rows of the kernel's `lobes`: two coordinates, the power, and its slope along each.
+FIRST, SECOND, POWER, FIRST_SLOPE, SECOND_SLOPE = range(5)
+
+
+@inline
+def _inner(a: Array, b: Array) -> float:
+    total = 0.0
+    for n in range(a.size):
+        total += a[n].real * b[n].real + a[n].imag * b[n].imag
+    return total
+
+
+@inline
+def _step(value: float, slope: float, bend: float, reach: float, limits: Array) -> float:
+    """Newton's step uphill, no longer than `reach` and not out of the field."""
+    return float(min(max(value + slope / max(-bend, abs(slope) / reach, 1e-300), limits[0]), limits[1]) - value)
+
+
+@inline
+def _polish(c: Array, steering: Any, limits: Array, steps: Array, lobes: Array, lobe: int, a: Array, ca: Array) -> None:
+    """Newton's method on one column of `lobes`. `steps` are the grid's."""
+    xyz, table, is_sine = steering
+    first, second = lobes[FIRST, lobe], lobes[SECOND, lobe]
+    reach1, reach2, step1, step2 = steps[0], steps[-1], 0.0, 0.0
+    for _ in range(40):
+        respond(xyz, table, is_sine, first, second, 1.0, a)
+        for row in range(len(limits) + 1):
+            for i in range(len(c)):
+                total = 0j
+                for j in range(len(c)):
+                    total += c[i, j] * a[row, j]
+                ca[row, i] = total
+        slope1, slope2 = 2 * _inner(a[1], ca[0]), 2 * _inner(a[2], ca[0])
+        bend1, both = (
+            2 * (_inner(a[3], ca[0]) + _inner(a[1], ca[1])),
+            2 * (_inner(a[4], ca[0]) + _inner(a[2], ca[1])),
+        )
+        bend2, before1, before2 = 2 * (_inner(a[5], ca[0]) + _inner(a[2], ca[2])), step1, step2
+        if len(limits) == 2:
+            # The angle follows the elevation to its own best, unless the field's edge holds it.
+            held = bend1 >= 0 or (first >= limits[0, 1] if slope1 > 0 else first <= limits[0, 0])
+            follows = 0.0 if held else -both / bend1
+            step2 = _step(second, slope2 + follows * slope1, bend2 + follows * both, reach2, limits[1])
+        step1 = _step(first, slope1 + both * step2, bend1, reach1, limits[0])
+        first, second = first + step1, second + step2
+        rise1, rise2 = bend1 * step1 + both * step2, both * step1 + bend2 * step2
+        lobes[POWER, lobe] = _inner(a[0], ca[0]) + step1 * (slope1 + 0.5 * rise1) + step2 * (slope2 + 0.5 * rise2)
+        lobes[FIRST_SLOPE, lobe], lobes[SECOND_SLOPE, lobe] = slope1 + rise1, slope2 + rise2
+        if abs(step1) < 1e-4 * steps[0] and abs(step2) < 1e-5 * steps[-1]:
+            break
+        # Ends any swinging between two flanks.
+        reach1, reach2 = reach1 * (0.5 if step1 * before1 < 0 else 1), reach2 * (0.5 if step2 * before2 < 0 else 1)
+    lobes[FIRST, lobe], lobes[SECOND, lobe] = first, second
+
+
+@inline
+def _find_peaks(scan: Array, angles: int, wraps: bool, peaks: Array) -> int:
+    """Lists the points of [angles × elevations] that no neighbour tops, the first of any equals. Returns how many."""
+    count, elevations = 0, scan.size // angles
+    for i in range(angles):
+        for j in range(elevations):
+            point, is_peak = i * elevations + j, True
+            for near_i in range(i - 1 if wraps else max(i - 1, 0), i + 2 if wraps else min(i + 2, angles)):
+                row = (angles - 1 if near_i < 0 else near_i if near_i < angles else 0) * elevations
+                for near in range(row + max(j - 1, 0), row + min(j + 2, elevations)):
+                    is_peak &= scan[near] < scan[point] if near < point else scan[near] <= scan[point]
+            if is_peak:
+                peaks[count] = point
+                count += 1
+    return count
+
+
+@inline
+def _bring_forward(scan: Array, peaks: Array, first: int, count: int) -> None:
+    """Put the highest of the peaks from `first` on in that place."""
+    for other in range(first + 1, count):
+        if scan[peaks[other]] > scan[peaks[first]]:
+            peaks[first], peaks[other] = peaks[other], peaks[first]
+
+
+@kernel(reads("float64", 1, "A"), "int64", "boolean", "int64")
+def _highest_peaks(scan: Array, angles: int, wraps: bool, most: int) -> Array:
+    peaks = np.empty(scan.size, np.int64)
+    count = _find_peaks(scan, angles, wraps, peaks)
+    for first in range(min(most, count)):
+        _bring_forward(scan, peaks, first, count)
+    return peaks[: min(most, count)]
+
+
+@kernel(
+    reads("complex128", 2),
+    reads("float64", 1, "A"),
+    "int64",
+    "boolean",
+    reads("float64", 2),
+    reads("float64", 2),
+    reads("float64"),
+    *STEERING_TYPES,
+)
+def _find_lobes(
+    c: Array,
+    scan: Array,
+    angles: int,
+    wraps: bool,
+    points: Array,
+    limits: Array,
+    steps: Array,
+    xyz: Array,
+    table: Array,
+    is_sine: bool,
+) -> tuple[Array, int]:
+    """A column for each peak of the scan, and how many of them, the highest, are polished."""
+    peaks = np.empty(scan.size, np.int64)
+    count, polished = _find_peaks(scan, angles, wraps, peaks), 0
+    lobes, a, ca = np.zeros((5, count)), np.empty((6, len(c)), np.complex128), np.zeros((3, len(c)), np.complex128)
+    for lobe in range(count):
+        if lobe == polished:
+            _bring_forward(scan, peaks, lobe, count)
+        for axis in range(len(points)):
+            lobes[axis, lobe] = points[axis, peaks[lobe]]
+        lobes[POWER, lobe] = scan[peaks[lobe]]
+        contends = scan[peaks[lobe]] > (1 - MISSED_SHARES[len(points) - 1]) * scan[peaks[0]]
+        if lobe == polished and (lobe < POLISHED_LOBES or contends):
+            _polish(c, (xyz, table, is_sine), limits, steps, lobes, lobe, a, ca)
+            polished += 1
+    return lobes, polished
+
+
+@dataclass(eq=False)
+class Lobes:
+    #: [coordinates, lobes]
+    directions: Floats
+    power: Floats
+    #: Of the power along each coordinate. It is 0 at a peak, but not where the field's edge cuts a lobe off.
+    slopes: Floats
+
+    def __post_init__(self) -> None:
+        self.highest = int(self.power.argmax())
+        self.best = self.direction(self.highest)
+
+    def direction(self, lobe: int) -> Direction:
+        return tuple(self.directions[:, lobe].tolist())
+
+
+class LobeFinder:
+    def __init__(self, model: ArrayModel) -> None:
+        axes = model.grid(POINTS_PER_RIPPLE if model.coordinates == 1 else POINTS_PER_RIPPLE * 0.75)
+        self._angles, self.steps = axes[0].size, np.array([np.diff(axis).max() for axis in axes])
+        self._points = np.array([mesh.ravel() for mesh in np.meshgrid(*axes, indexing="ij")])
+        self.points = self._points.shape[1]
+        self._stale_ratio = STALE_GRID_RAD / (2 * np.pi * np.linalg.norm(model.xyz, axis=1).max())
+        self._aim(model, model.steering(*self._points))
+        self._tuned: dict[float, LobeFinder] = {1.0: self}
+
+    def _aim(self, model: ArrayModel, grid: Complexes) -> None:
+        self.model = model
+        self._steering = Steering((2 * np.pi * model.xyz, model.deviation_table, model.measures_sine), grid)
+
+    def tuned(self, ratio: float) -> "LobeFinder":
+        """For a signal at `ratio` times the model's frequency. Much quicker than a new finder."""
+        ratio = round(ratio, RATIO_DIGITS)
+        if ratio not in self._tuned:
+            if len(self._tuned) > TUNED_FINDERS:
+                self._tuned = {1.0: self}
+            self._tuned[ratio] = finder = copy.copy(self)
+            model, is_stale = self.model.at(ratio * self.model.frequency_hz), abs(ratio - 1) > self._stale_ratio
+            finder._aim(model, model.steering(*self._points) if is_stale else self._steering.grid)
+            finder._tuned = {}
+        return self._tuned[ratio]
+
+    def steering(self, live: Booleans) -> Steering:
+        return self._steering if all(live.tolist()) else self._steering.of_live(live)
+
+    def peaks(self, scan: Floats, most: int) -> Floats:
+        """The directions, [peaks, coordinates], at which a score of each point of the grid is highest."""
+        return np.asarray(self._points.T[_highest_peaks(scan, self._angles, self.model.is_all_round, most)])
+
+    def __call__(self, correlation: Complexes, live: Booleans) -> Lobes:
+        """`correlation` is that of the `live` elements."""
+        model, steering, c = self.model, self.steering(live), np.multiply(correlation, 1 / len(correlation), order="C")
+        scan, coordinates = np.vecdot(steering.grid.T, (c @ steering.grid).T).real, model.coordinates
+        field = self._angles, model.is_all_round, self._points, model.limits, self.steps
+        lobes, polished = _find_lobes(c, scan, *field, *steering.constants)
+        if coordinates == 2:
+            lobes = lobes[:, self._are_distinct(lobes, polished)]
+        return Lobes(lobes[:coordinates], lobes[POWER], lobes[FIRST_SLOPE : FIRST_SLOPE + coordinates])
+
+    def _are_distinct(self, lobes: Floats, polished: int) -> Booleans:
+        """A slanting ridge has several peaks on the grid, which all climb to one."""
+        angle, elevation = lobes[:2, :polished]
+        k = np.array([np.sin(angle) * np.cos(elevation), np.cos(angle) * np.cos(elevation), np.sin(elevation)])
+        repeats = np.tril(k.T @ k > math.cos(self.steps[0] / 2), -1).any(axis=1)
+        return np.append(~repeats, np.ones(lobes.shape[1] - polished, bool))

@@ -1,0 +1,92 @@
+"""What a window's samples say about where they came from."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from pdpdoa.common.array_types import Booleans, Complexes, Floats
+
+from ..arrays.model import ArrayModel, Direction
+
+#: `ambiguous`: the chance of a wrong lobe above which users should look at the runner-up.
+AMBIGUOUS = 0.01
+#: `poor_fit`: residuals of about 10° rms.
+POOR_MISFIT = 0.03
+#: With a measured response: so many times what the references that were left out had, plus residuals of 4° rms.
+CHANGED_TIMES, CHANGED_MISFIT = 3.0, 0.005
+#: A variance that rests on ν degrees of freedom has Student's tails. 1 + this / ν keeps 95 % within two sigmas.
+STUDENT_WIDENING = 2.5
+
+
+@dataclass(eq=False)
+class Arrival:
+    """One source, or an echo of one."""
+
+    #: The angle, and the elevation if the model has a range of them.
+    angles_deg: tuple[float, ...]
+    sigmas_deg: tuple[float, ...]
+    alt_angle_deg: float | None
+    ambiguity: float
+    snr_db: float
+    #: Its mean power in an element, in the samples' units.
+    power: float
+    #: Of the live elements.
+    response: Complexes
+    is_on_edge: bool = False
+    is_echo: bool = False
+
+
+@dataclass(eq=False)
+class Solution:
+    #: Strongest first.
+    arrivals: list[Arrival]
+    coherence: float
+    is_poor_fit: bool
+    live: Booleans
+    #: Each live channel's amplitude over the fitted one, apart from a common factor.
+    residual: Complexes
+
+    @property
+    def flags(self) -> list[str]:
+        conditions = {
+            "ambiguous": self.arrivals[0].ambiguity > AMBIGUOUS,
+            "poor_fit": self.is_poor_fit,
+            "edge": self.arrivals[0].is_on_edge,
+            "dead_channel": self.has_dead_channel,
+        }
+        return [flag for flag, holds in conditions.items() if holds]
+
+    @property
+    def has_dead_channel(self) -> bool:
+        return self.residual.size < self.live.size
+
+    @property
+    def residual_deg(self) -> Floats:
+        """Each channel's phase against the fit; NaN for a dead channel."""
+        residual_deg = np.full(self.live.size, np.nan)
+        residual_deg[self.live] = np.degrees(np.angle(self.residual * self.residual.sum().conj()))
+        return residual_deg
+
+
+#: For a window in which fewer than two channels carry anything.
+NO_SOLUTION = Solution(
+    [Arrival((math.nan,) * 2, (math.nan,) * 2, None, math.nan, math.nan, math.nan, np.empty(0, complex))],
+    coherence=math.nan,
+    is_poor_fit=False,
+    live=np.zeros(1, bool),
+    residual=np.empty(0, complex),
+)
+
+
+def poor_misfit(model: ArrayModel, direction: Direction) -> float:
+    """The share of a wavefront that a fit may leave before its bearing is flagged."""
+    if not model.is_measured:
+        return POOR_MISFIT
+    # An error of this variance in every element's level and phase leaves twice as much unexplained.
+    return CHANGED_MISFIT + CHANGED_TIMES * 2 * model.response_variances(direction)[0]
+
+
+def nearest_way(differences: Floats, model: ArrayModel) -> Floats:
+    """Of the first coordinate."""
+    return (differences + np.pi) % (2 * np.pi) - np.pi if model.is_all_round else differences

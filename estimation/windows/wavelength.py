@@ -1,0 +1,37 @@
+"""A signal's own wavelength within its band."""
+
+import math
+
+from pdpdoa.dsp.bands.passband import Passband
+from pdpdoa.dsp.wavefront import Wavefront
+
+from ..arrays.model import ArrayModel, Direction
+
+#: On a line, a signal nearer than this to the band's centre, relatively, keeps the centre's wavelength: nobody knows
+#: the positions as well. Any other model would see even that as a misfit.
+LINE_OFFSET = 1e-4
+
+
+class Wavelengths:
+    def __init__(self, model: ArrayModel, band: Passband | None) -> None:
+        # A stream that reaches down to 0 Hz says nothing true of wavelengths.
+        self._model, self._band = model, band if band and band.output_rate_hz < model.frequency_hz else None
+        self._moments = ((2 * math.pi) ** 2 * (model.xyz.T @ model.xyz) / model.elements).tolist()
+
+    def ratio(self, turns: float | None) -> float:
+        """The frequency of a signal at so many turns a sample, over the model's. One without any is at the centre."""
+        offset = self._band.from_centre_hz(turns) / self._model.frequency_hz if self._band and turns is not None else 0
+        return 1 + offset if abs(offset) > LINE_OFFSET * self._model.measures_sine else 1.0
+
+    def width_variance(self, wave: Wavefront, direction: Direction) -> float:
+        """The most that a signal's own bandwidth can spread each element's phase, in rad².
+
+        Its edges arrive with other wavelengths, and so look like neighbours.
+        """
+        if not self._band:
+            return 0.0
+        (x, y), ((xx, xy, _), (_, yy, _), (_, _, zz)) = self._model.horizontal(direction), self._moments
+        phases = xx * x * x + 2 * xy * x * y + yy * y * y + zz * bool(self._model.elevation_deg)
+        by_step = -4 * math.log(min(abs(wave.step), 1.0) + 1e-9) / (2 * math.pi) ** 2
+        turns2 = min(max(by_step, 0.0), self._band.width_turns**2 / 4)
+        return float(phases * turns2 * (self._band.output_rate_hz / self._model.frequency_hz) ** 2)
