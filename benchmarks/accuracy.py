@@ -11,7 +11,8 @@ from pdpdoa.dsp.window import Window
 from pdpdoa.estimation.arrays.ideal import ideal_array
 from pdpdoa.estimation.arrays.model import ArrayModel
 from pdpdoa.estimation.uncertainty import Uncertainty
-from pdpdoa.estimation.windows.bearing import BearingSolver, Solution
+from pdpdoa.estimation.windows.bearing import BearingSolver
+from pdpdoa.estimation.windows.solution import Arrival
 
 RNG = np.random.default_rng(1)
 
@@ -24,7 +25,7 @@ def agreement(geometry: ArrayModel, snr_db: float) -> float:
     return float(np.mean(np.abs(found_u - best_u) < 0.5 * np.radians(geometry.bound_deg(0, snr_db))))
 
 
-def windows(geometry: ArrayModel, snr_db: float, samples: int) -> tuple[Floats, list[Solution]]:
+def windows(geometry: ArrayModel, snr_db: float, samples: int) -> tuple[Floats, list[Arrival]]:
     """Half with a steady signal and half with a noise-like one."""
     solver, true_deg, solutions = BearingSolver(geometry), RNG.uniform(-65, 65, 4000), []
     for index, angle_deg in enumerate(true_deg):
@@ -34,7 +35,7 @@ def windows(geometry: ArrayModel, snr_db: float, samples: int) -> tuple[Floats, 
             iq += np.outer(geometry.steering(np.sin(np.radians(angle_deg))), signal * fading)
         wave = Wavefront.of(Window.of(iq.astype(np.complex64)))
         assert wave
-        solutions.append(solver.solve(wave, Uncertainty()))
+        solutions.append(solver.solve(wave, Uncertainty()).arrivals[0])
     return true_deg, solutions
 
 
@@ -47,12 +48,14 @@ def main() -> None:
         shares = []
         for snr_db in (-5, 0, 10, 20):
             true_deg, solutions = windows(PAPER_ARRAYS["r2-5"], snr_db, samples)
-            within = [abs(s.angle_deg - true) < 2 * s.sigma_deg for s, true in zip(solutions, true_deg, strict=True)]
+            within = [
+                abs(s.angles_deg[0] - true) < 2 * s.sigmas_deg[0] for s, true in zip(solutions, true_deg, strict=True)
+            ]
             shares.append(f"{np.mean(within):.1%}")
         print(f"r2-5, {samples} samples, within two sigma at -5, 0, 10 and 20 dB:", *shares)
     for snr_db, samples in ((-5, 64), (-5, 1024), (0, 64), (5, 64), (10, 16)):
         true_deg, solutions = windows(PAPER_ARRAYS["r1-3"], snr_db, samples)
-        error_u = np.sin(np.radians([s.angle_deg for s in solutions])) - np.sin(np.radians(true_deg))
+        error_u = np.sin(np.radians([s.angles_deg[0] for s in solutions])) - np.sin(np.radians(true_deg))
         wrong, claimed = np.mean(np.abs(error_u) > 0.09), np.mean([s.ambiguity for s in solutions])
         print(f"r1-3, {snr_db} dB, {samples} samples: wrong lobes {wrong:.2%}, mean ambiguity {claimed:.2%}")
 

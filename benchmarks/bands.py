@@ -1,4 +1,4 @@
-"""Band selection against mixing and SciPy's resample_poly, and sixteen bands live."""
+"""What bands cost the daemon, in SciPy FFTs of the same stream: five channels at 2.4 MS/s, in pieces of 4,096."""
 
 import argparse
 import time
@@ -6,40 +6,53 @@ import time
 import harness
 
 import numpy as np
-from scipy.signal import resample_poly
+import scipy.fft
 
-from pdpdoa.dsp.band_filter import BandFilter
-
-RATE_HZ, OFFSET_HZ, BANDWIDTH_HZ = 2.4e6, 100e3, 12.5e3
-
-
-def selection() -> None:
-    iq = np.random.default_rng(1).standard_normal((5, 2 << 20), np.float32).view(np.complex64)
-    selector = BandFilter(RATE_HZ, OFFSET_HZ, BANDWIDTH_HZ, np.zeros(5))
-    oscillator = np.exp(-2j * np.pi * OFFSET_HZ / RATE_HZ * np.arange(iq.shape[1])).astype(np.complex64)
-    ours_s, scipy_s = harness.best_times_s(
-        [lambda: selector(iq), lambda: resample_poly(iq * oscillator, 1, selector.decimation, axis=1)]
-    )
-    print(f"5 × 2²⁰ samples: {1e3 * ours_s:.1f} ms, SciPy {1e3 * scipy_s:.0f} ms, ratio {scipy_s / ours_s:.0f}×")
+RATE_HZ, BANDWIDTH_HZ, PIECE = 2.4e6, 12.5e3, 4096
+IDEAL = "[array]\ncircle = { elements = 5, radius_m = 0.105 }\n"
+#: Real channels are unequal, so that every bearing's misfit is searched for an echo.
+IMPERFECT = "gain_error_db = [0.4, -0.6, 0.1, 0.7, -0.3]\nphase_error_deg = [3, -6, 1, 7, -4]\n"
+KINDS = ("quiet", "open", "imperfect", "shared")
 
 
-def live(bands: int, seconds: float) -> None:
-    """Every band holds a signal, and publishes every snapshot."""
-    config = "[array]\npositions_m = [0.0, 0.06, 0.36, 0.6, 1.38]\n"
-    for index, offset_hz in enumerate(np.linspace(-1e6, 1e6, bands)):
-        config += f"[[source.emitter]]\noffset_hz = {offset_hz}\nangle_deg = {3 * index - 45}\nsnr_db = 0\n"
+def fft_load() -> float:
+    """The share of a core."""
+    pieces = np.random.default_rng(1).standard_normal((5, 64, 2 * PIECE), np.float32).view(np.complex64)
+    return harness.best_times_s([lambda: scipy.fft.fft(pieces)], 30)[0] * RATE_HZ / (64 * PIECE)
+
+
+def configuration(bands: int, kind: str) -> str:
+    """Unless quiet, every band holds a signal at 23 dB and publishes every snapshot. A shared one holds two."""
+    config = IDEAL + "[source]\n" + {"quiet": "emitter = []\n", "imperfect": IMPERFECT}.get(kind, "")
+    for index, offset_hz in enumerate(np.linspace(-1e6, 1.03e6, bands)):
+        emitters = {"quiet": [], "shared": [(0, 0, 0), (2e3, 70, -6)]}.get(kind, [(0, 0, 0)])
+        for beside_hz, beside_deg, snr_db in emitters:
+            config += f"[[source.emitter]]\noffset_hz = {offset_hz + beside_hz}\nsnr_db = {snr_db}\n"
+            config += f"angle_deg = {(11 * index + beside_deg) % 360 - 180}\n"
         config += f'[[band]]\nname = "b{index}"\nfrequency_hz = {1e9 + offset_hz}\nbandwidth_hz = {BANDWIDTH_HZ}\n'
-    with harness.serving(config) as daemon:
+    return config
+
+
+def live(bands: int, kind: str, seconds: float) -> None:
+    before = fft_load()
+    with harness.serving(configuration(bands, kind)) as daemon, harness.subscribed(daemon.endpoint):
         time.sleep(seconds)
         metrics = daemon.metrics()
+    unit = min(before, fft_load())
     bearings = sum(value for name, value in metrics.items() if name.startswith("pdpdoa_bearings_total"))
-    print(f"{bands} bands for {seconds:g} s: {bearings:,.0f} bearings, {harness.losses_and_load(metrics)}")
+    print(
+        f"{bands} {kind} for {seconds:g} s: {bearings:,.0f} bearings, {harness.losses_and_load(metrics)}, "
+        f"which is {harness.load(metrics) / unit:.1f} FFTs of {unit:.3f}",
+        flush=True,
+    )
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--bands", type=int, default=16)
+    parser.add_argument("--bands", type=int, nargs="+", default=[1, 4, 32])
+    parser.add_argument("--kinds", choices=KINDS, nargs="+", default=KINDS[:2])
     parser.add_argument("--seconds", type=float, default=60)
     options = parser.parse_args()
-    selection()
-    live(options.bands, options.seconds)
+    for count in options.bands:
+        for own in options.kinds:
+            live(count, own, options.seconds)

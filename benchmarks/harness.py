@@ -7,12 +7,15 @@ import socket
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 import urllib.request
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+
+import zmq
 
 for _variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):
     os.environ[_variable] = "1"
@@ -54,11 +57,37 @@ class Served:
         return {name: float(value) for name, _, value in lines} | {"streamed_s": time.monotonic() - self.ready_s}
 
 
-def losses_and_load(metrics: dict[str, float]) -> str:
-    """The load is the share of the run that the pipeline's thread was busy."""
+def load(metrics: dict[str, float]) -> float:
+    """The share of the run that the pipeline's thread was busy."""
     busy_s = sum(metrics[f'pdpdoa_stage_seconds_sum{{stage="{stage}"}}'] for stage in ("estimate", "publish"))
+    return busy_s / metrics["streamed_s"]
+
+
+def losses_and_load(metrics: dict[str, float]) -> str:
     lost = {name.split('"')[1]: int(n) for name, n in metrics.items() if name.startswith("pdpdoa_dropped") and n}
-    return f"dropped {lost or 'nothing'}, load {busy_s / metrics['streamed_s']:.2f}"
+    return f"dropped {lost or 'nothing'}, load {load(metrics):.2f}"
+
+
+@contextlib.contextmanager
+def subscribed(endpoint: str) -> Iterator[None]:
+    """A thread that takes every message, so that the daemon really sends them."""
+    done = threading.Event()
+
+    def take() -> None:
+        with zmq.Context() as context, context.socket(zmq.SUB) as subscriber:
+            subscriber.subscribe("")
+            subscriber.connect(endpoint)
+            while not done.is_set():
+                if subscriber.poll(100):
+                    subscriber.recv_multipart()
+
+    thread = threading.Thread(target=take)
+    thread.start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join()
 
 
 @contextlib.contextmanager

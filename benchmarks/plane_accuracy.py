@@ -37,9 +37,11 @@ def coverage(model: ArrayModel, angles_deg: tuple[float, float], snr_db: float) 
         iq = signals.scene(RNG, model.positions_m, angle_deg, SAMPLES, snr_db, elevation_deg=elevation_deg)
         wave = Wavefront.of(Window.of(iq))
         assert wave
-        found = solver.solve(wave, Uncertainty())
-        errors_deg = np.abs([signals.apart_deg(found.angle_deg, angle_deg), found.elevation_deg - elevation_deg])
-        within.append(errors_deg < 2 * np.array([found.sigma_deg, found.elevation_sigma_deg]))
+        found = solver.solve(wave, Uncertainty()).arrivals[0]
+        # Without a range of elevations, the second of each is NaN.
+        (found_deg, up_deg, *_), sigmas_deg = (*found.angles_deg, np.nan), (*found.sigmas_deg, np.nan)[:2]
+        errors_deg = np.abs([signals.apart_deg(found_deg, angle_deg), up_deg - elevation_deg])
+        within.append(errors_deg < 2 * np.array(sigmas_deg))
     return np.mean(within, axis=0)
 
 

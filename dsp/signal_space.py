@@ -1,13 +1,12 @@
 """Counts a window's independent wavefronts against its noise, before any geometry is assumed."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from pdpdoa.common.array_types import Complexes, Floats
+from pdpdoa.common.simd.linear import eigh
 
-from .channel_noise import ChannelNoise
 from .wavefront import NOISE_FLOOR, Wavefront
 
 #: Where the channels are too few to check it, unequal noise explains no wavefront over this many times the noise.
@@ -16,22 +15,20 @@ UNCHECKED_UNEQUAL = 3.0
 
 def count_wavefronts(wave: Wavefront) -> int:
     """The eigenvalues that stand out from the noise, less those that unequal noise explains. An echo adds none."""
+    if not wave.may_have_more:
+        return 1
     n = wave.channels
     most = next((rank + 1 for rank in range(n - 2, 0, -1) if wave.power_after(rank)), 1)
     for rank in range(1, most):
         noise = sum(wave.eigenvalues[:-most]) / (n - most)
-        power, fit = wave.eigenvalues[-rank - 1] - noise, _channel_noise(wave, rank)
+        power, fit = wave.eigenvalues[-rank - 1] - noise, wave.noise_fit(rank)
         is_checked = (n - rank) ** 2 > n or power < UNCHECKED_UNEQUAL * noise
-        if is_checked and wave.is_unequal_noise(fit.leftover, power, float(fit.noise.mean())):
+        if is_checked and wave.is_unequal_noise(fit.leftover, power, sum(fit.noise.tolist()) / n):
             return rank
     return most
 
 
-def _channel_noise(wave: Wavefront, rank: int) -> ChannelNoise:
-    return ChannelNoise.fit(wave.correlation, wave.eigenvectors[:, -rank:], wave.looks, NOISE_FLOOR)
-
-
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class SignalSpace:
     """A window whose live channels are each scaled to a noise of 1, so that their levels mean what they did."""
 
@@ -42,25 +39,22 @@ class SignalSpace:
     #: Of the wavefronts, strongest first: their powers over the noise, and their unit vectors in columns.
     powers: Floats
     vectors: Complexes
+    #: Of each vector's error along any one direction outside the space.
+    noise_variances: Floats
 
     @classmethod
     def of(cls, wave: Wavefront, rank: int) -> "SignalSpace":
-        raw = wave.correlation * np.outer(wave.amplitude, wave.amplitude)
-        if wave.channels - rank < 2 or (rank == 1 and not wave.unequal_noise):
-            noise = np.full(wave.channels, max(np.mean(wave.eigenvalues[:-rank]), NOISE_FLOOR))
-        else:
-            noise = (wave.unequal_noise if rank == 1 and wave.unequal_noise else _channel_noise(wave, rank)).noise
-        scale = 1 / (wave.amplitude * np.sqrt(noise))
-        covariance = raw * np.outer(scale, scale)
-        values, vectors = np.linalg.eigh(covariance)
-        powers = np.maximum(values[: -rank - 1 : -1] - 1, 1e-3)
-        return cls(wave, scale, covariance, powers, vectors[:, : -rank - 1 : -1])
-
-    @cached_property
-    def noise_variances(self) -> Floats:
-        """Of each vector's error along any one direction outside the space."""
-        return np.asarray((self.powers + 1) / (self.powers**2 * self.wave.looks))
+        is_equal = wave.channels - rank < 2 or (rank == 1 and not wave.unequal_noise)
+        mean = max(sum(wave.eigenvalues[:-rank]) / (wave.channels - rank), NOISE_FLOOR)
+        weights = np.full(wave.channels, mean**-0.5) if is_equal else wave.noise_fit(rank).noise ** -0.5
+        covariance = wave.correlation * weights * weights[:, None]
+        values, vectors = eigh(covariance)
+        powers = [max(value - 1, 1e-3) for value in values.tolist()[: -rank - 1 : -1]]
+        variances = np.array([(power + 1) / (power**2 * wave.looks) for power in powers])
+        return cls(
+            wave, weights / wave.amplitude, covariance, np.array(powers), vectors[:, : -rank - 1 : -1], variances
+        )
 
     def scaled(self, matrices: Complexes) -> Complexes:
         """Some of the window's moments."""
-        return self.wave.of_live(matrices) * np.outer(self.scale, self.scale)
+        return self.wave.of_live(matrices) * (self.scale * self.scale[:, None])

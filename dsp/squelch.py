@@ -74,6 +74,12 @@ def threshold(channels: int, looks: float, false_alarm: float) -> float:
     return level
 
 
+@functools.lru_cache(maxsize=1024)
+def _test(channels: int, looks: float, false_alarm: float) -> tuple[int, float]:
+    rounded = float(f"{looks:.3g}")  # Keeps the thresholds few enough to cache.
+    return order_for(channels, rounded), threshold(channels, rounded, false_alarm)
+
+
 def holds_signal(window: Window, looks: float, false_alarm: float) -> bool:
     """Whether a window of `looks` independent samples holds more than independent noise."""
     if looks < MIN_LOOKS:
@@ -85,6 +91,5 @@ def holds_signal(window: Window, looks: float, false_alarm: float) -> bool:
         if looks < MIN_LOOKS:
             return False
     covariance = window.covariance
-    rounded = float(f"{looks:.3g}")  # Keeps the thresholds few enough to cache.
-    evidence = _evidence(covariance, order_for(len(covariance), rounded))
-    return bool(evidence * looks > threshold(len(covariance), rounded, false_alarm))
+    order, level = _test(len(covariance), looks, false_alarm)
+    return bool(_evidence(covariance, order) * looks > level)

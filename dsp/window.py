@@ -14,6 +14,8 @@ TILE = 384
 EXCERPT_SAMPLES = 2048
 #: A window is summed in up to this many parts, each of at least so many samples.
 PARTS, SHORTEST_PART = 8, 16
+#: The layers of its moments are each part's Σ x xᴴ, then Σ x[t + 1] x[t]ᴴ, and the covariance.
+LAGGED, COVARIANCE = PARTS, PARTS + 1
 
 
 @inline
@@ -81,21 +83,31 @@ def _add_tile(iq: Array, start: int, count: int, x: Array, products: Array, lagg
     return float(total(pairs) * scale**4)
 
 
-@kernel(reads("complex64", 2), "int64", "int64", writes("complex128", 3), writes("complex128"))
-def _accumulate(iq: Array, position: int, part_samples: int, moments: Array, sums: Array) -> tuple[float, int]:
-    """Add Σ x xᴴ to the parts of `moments`, Σ x[t + 1] x[t]ᴴ to its last layer, and Σ x to `sums`.
+@kernel(reads("complex64", 2), "int64", "int64", "int64", writes("complex128", 3), writes("complex128"))
+def _accumulate(
+    iq: Array, position: int, part_samples: int, samples: int, moments: Array, sums: Array
+) -> tuple[float, int, float, float]:
+    """Add to `moments`, whose covariance then holds for so many `samples`, and add Σ x to `sums`.
 
-    Returns Σ |xᵢ|²|xⱼ|² over all i > j, and how many pairs of neighbouring samples there were.
+    Returns Σ |xᵢ|²|xⱼ|² over all i > j, and how many pairs of neighbouring samples there were; and of the covariance,
+    the trace and the sum of the products of two channels' powers.
     """
     channels, rows = len(iq), min(TILE, iq.shape[1]) // LANES + 2
     x = new_tile(2 * channels * rows).reshape(channels, 2, rows * LANES)
-    cross, start, pairs = 0.0, 0, 0
+    cross, start, pairs, trace, steady = 0.0, 0, 0, 0.0, 0.0
     while start < iq.shape[1]:
         part = (position + start) // part_samples
         count = min(TILE, iq.shape[1] - start, (part + 1) * part_samples - position - start)
-        cross += _add_tile(iq, start, count, x, moments[part], moments[PARTS], sums)
+        cross += _add_tile(iq, start, count, x, moments[part], moments[LAGGED], sums)
         start, pairs = start + count, pairs + count - 1
-    return cross, pairs
+    for i in range(channels):
+        for j in range(channels):
+            summed = 0j
+            for part in range(PARTS):
+                summed += moments[part, i, j]
+            moments[COVARIANCE, i, j] = summed * (1 / max(samples, 1))
+        steady, trace = steady + trace * moments[COVARIANCE, i, i].real, trace + moments[COVARIANCE, i, i].real
+    return cross, pairs, trace, steady
 
 
 class Window:
@@ -105,11 +117,14 @@ class Window:
         #: Those that count, and those that the window spans: blanked ones too.
         self.samples = self.span = 0
         self.part_samples = max(-(-expected_samples // PARTS), SHORTEST_PART)
-        self._moments = np.zeros((PARTS + 1, channels, channels), np.complex128)
+        self.moments = np.zeros((PARTS + 2, channels, channels), np.complex128)
         self._sums = np.zeros(channels, np.complex128)
         self._cross, self._pairs = 0.0, 0
         self._excerpt: list[Samples] = []
-        self._covariance: Complexes | None = None
+        #: The mean power of a channel.
+        self.power = 0.0
+        #: 1 for noise of steady power; 1/f if it fills only the share f of the window.
+        self.unevenness = 1.0
 
     @classmethod
     def of(cls, iq: Samples) -> "Window":
@@ -119,37 +134,43 @@ class Window:
 
     def copy(self) -> "Window":
         window = copy.copy(self)
-        window._moments, window._sums, window._excerpt = self._moments.copy(), self._sums.copy(), self._excerpt.copy()
+        window.moments, window._sums, window._excerpt = self.moments.copy(), self._sums.copy(), self._excerpt.copy()
         return window
 
     def add(self, iq: Samples, blanked: int = 0) -> None:
         """Add C-ordered samples, of which `blanked` were made zero and do not count."""
         count = iq.shape[1]
         while self.span + count > PARTS * self.part_samples:
-            self._moments[: PARTS // 2] = self._moments[:PARTS:2] + self._moments[1:PARTS:2]
-            self._moments[PARTS // 2 : PARTS] = 0
+            self.moments[: PARTS // 2] = self.moments[:PARTS:2] + self.moments[1:PARTS:2]
+            self.moments[PARTS // 2 : PARTS] = 0
             self.part_samples *= 2
-        cross, pairs = _accumulate(iq, self.span, self.part_samples, self._moments, self._sums)
+        self.samples += count - blanked
+        cross, pairs, trace, steady = _accumulate(
+            iq, self.span, self.part_samples, self.samples, self.moments, self._sums
+        )
         if self.span < EXCERPT_SAMPLES:
-            self._excerpt.append(iq[:, : EXCERPT_SAMPLES - self.span])
-        self._cross, self._pairs, self._covariance = self._cross + cross, self._pairs + pairs, None
-        self.samples, self.span = self.samples + count - blanked, self.span + count
+            self._excerpt.append(iq if self.span + count <= EXCERPT_SAMPLES else iq[:, : EXCERPT_SAMPLES - self.span])
+        self._cross, self._pairs, self.span = self._cross + cross, self._pairs + pairs, self.span + count
+        self.power, self.unevenness = trace / len(iq), self._cross / (steady * self.samples) if steady > 0 else 1.0
 
     @property
     def parts(self) -> Complexes:
         """Σ x xᴴ over each stretch of `part_samples` in turn, which shows how the window changed."""
-        return self._moments[: -(-self.span // self.part_samples)]
+        return self.moments[: -(-self.span // self.part_samples)]
 
     @property
     def covariance(self) -> Complexes:
-        if self._covariance is None:
-            self._covariance = np.add.reduce(self._moments[:PARTS]) * (1 / self.samples)
-        return self._covariance
+        return self.moments[COVARIANCE]  # type: ignore[no-any-return]
+
+    @property
+    def lag_weight(self) -> float:
+        """What makes the lagged layer a mean."""
+        return self.span / (self.samples * max(self._pairs, 1))
 
     @property
     def lagged(self) -> Complexes:
         """The mean of x[t + 1] x[t]ᴴ, whose phase is a signal's frequency."""
-        return np.asarray(self._moments[PARTS] * (self.span / (self.samples * max(self._pairs, 1))))
+        return np.asarray(self.moments[LAGGED] * self.lag_weight)
 
     @property
     def mean(self) -> Complexes:
@@ -158,16 +179,3 @@ class Window:
     @property
     def excerpt(self) -> Samples:
         return np.concatenate(self._excerpt, axis=1) if self._excerpt[1:] else self._excerpt[0]
-
-    @property
-    def powers(self) -> list[float]:
-        """Of each channel."""
-        return self.covariance.diagonal().real.tolist()  # type: ignore[no-any-return]
-
-    @property
-    def unevenness(self) -> float:
-        """1 for noise of steady power; 1/f if it fills only the share f of the window."""
-        steady = earlier = 0.0
-        for power in self.powers:
-            steady, earlier = steady + power * earlier, earlier + power
-        return self._cross / (steady * self.samples) if steady > 0 else 1.0

@@ -88,7 +88,7 @@ class Daemon:
             if acquisition.fatal:
                 raise acquisition.fatal
             source = acquisition.state
-            if block := self._queue.get(TICK_S):
+            if block := self._queue.get(TICK_S, pipeline.wanted_samples):
                 self._process(pipeline, block)
             elif source.state != "up":
                 pipeline.flush()

@@ -71,13 +71,18 @@ class Channelizer:
         self.first_samples[index] += later.first_samples[0] * coarse.decimation
         self.spans[index] += (later.spans[0] - 1) * coarse.decimation
 
+    @property
+    def room(self) -> int:
+        """The samples that are missing for the next step."""
+        return self._stage.room if self._stage else 0
+
     def push(self, iq: Samples) -> Iterator[Step]:
         if self._stage is None:
             yield [Selection(self._delay(iq))] * len(self._bands)
             return
         while iq.shape[1]:
             iq = self._stage.fill(iq)
-            if self._stage.is_full:
+            if not self._stage.room:
                 yield self._step(self._stage, is_last=False)
 
     def flush(self) -> Step:
@@ -155,12 +160,12 @@ class _Stage:
         return size, int(min(hop, size - self._overlap)) // self._grain * self._grain
 
     @property
-    def is_full(self) -> bool:
-        return self._held == self._overlap + self._hop
+    def room(self) -> int:
+        return self._overlap + self._hop - self._held
 
     def fill(self, iq: Samples) -> Samples:
         """Returns the samples for which there was no room."""
-        count = min(iq.shape[1], self._overlap + self._hop - self._held)
+        count = min(iq.shape[1], self.room)
         self._frame[:, self._held : self._held + count] = iq[:, :count]
         self._held += count
         return iq[:, count:]

@@ -4,6 +4,7 @@ An element at r half wavelengths receives the phase exp(+jπ·r·u).
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar
@@ -53,7 +54,7 @@ class LineArray(ArrayModel):
     def slopes(self, direction: Direction) -> NDArray[Any]:
         return np.pi * self.r[:, None]
 
-    def sigmas_deg(self, direction: Direction, variances: Floats) -> tuple[float, ...]:
+    def sigmas_deg(self, direction: Direction, variances: Sequence[float] | Floats) -> tuple[float, ...]:
         """σ / cos θ, in a form that stays finite along the array's axis."""
         u, reach = abs(direction[0]), 2 * math.sqrt(variances[0])
         inward = self.to_angle_deg(u) - self.to_angle_deg(u - reach)

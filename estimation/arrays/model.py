@@ -7,6 +7,7 @@ suit the model: u = sin θ for a line, and radians of angle and of elevation oth
 import dataclasses
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar, Self
@@ -147,7 +148,7 @@ class ArrayModel(ABC):
         """
 
     @abstractmethod
-    def sigmas_deg(self, direction: Direction, variances: Floats) -> tuple[float, ...]:
+    def sigmas_deg(self, direction: Direction, variances: Sequence[float] | Floats) -> tuple[float, ...]:
         """Converts each coordinate's variance by the slopes, and stays true where those vanish."""
 
     @property
@@ -186,11 +187,15 @@ def turns_of(response: Complexes, slopes: NDArray[Any]) -> Complexes:
 def sensitivity(slopes: NDArray[Any]) -> Floats:
     """Each coordinate's variance for 1 rad² on every element. The slopes must be free of what all elements share."""
     information = (slopes.conj().T @ slopes).real
-    if len(information) == 1:
-        return np.asarray(1 / np.maximum(information[0], 1e-30))
-    (angle, both), (_, elevation) = information.tolist()
+    return np.array(inverse_information(*information[np.triu_indices(len(information))].tolist()))
+
+
+def inverse_information(angle: float, both: float = 0.0, elevation: float | None = None) -> list[float]:
+    """The variance of one coordinate or of two, from the entries of their information matrix."""
+    if elevation is None:
+        return [1 / max(angle, 1e-30)]
     apart = max(1 - both**2 / max(angle * elevation, 1e-60), 1e-12)
-    return 1 / (np.maximum([angle, elevation], 1e-30) * apart)
+    return [1 / (max(own, 1e-30) * apart) for own in (angle, elevation)]
 
 
 def point_count(span: float, ripples_per_unit: float, points_per_ripple: float) -> int:

@@ -1,6 +1,7 @@
 """An array whose elements are not on one line: a circle, an L or a panel. Its coordinates are radians."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING, Any
@@ -57,8 +58,8 @@ class PlaneArray(ArrayModel):
         turning = np.array([[cosine * level, -sine * up], [-sine * level, -cosine * up], [0, level]])
         return 2 * np.pi * self.xyz @ turning[:, : self.coordinates]
 
-    def sigmas_deg(self, direction: Direction, variances: Floats) -> tuple[float, ...]:
-        sigmas, linear = enumerate(np.sqrt(variances).tolist()), self._linear_rad
+    def sigmas_deg(self, direction: Direction, variances: Sequence[float] | Floats) -> tuple[float, ...]:
+        sigmas, linear = enumerate(map(math.sqrt, variances)), self._linear_rad
         return tuple(math.degrees(s if s < linear else self._reach(direction, axis, 2 * s) / 2) for axis, s in sigmas)
 
     @cached_property
@@ -92,13 +93,12 @@ class PlaneArray(ArrayModel):
         return np.radians(np.array(ranges_deg[: self.coordinates])) + np.array([EDGE_MARGIN_RAD, -EDGE_MARGIN_RAD])
 
     def is_on_edge(self, direction: Direction) -> bool:
-        low, high = self.limits.T
-        on_edge = (low >= direction) | (high <= direction)
+        on_edge = [not low < value < high for value, (low, high) in zip(direction, self.limits.tolist(), strict=True)]
         if self.elevation_deg and on_edge[1]:
             # Nothing lies beyond the zenith, and below a flat array's horizon only mirror images do.
             is_pole, is_horizon = (abs(f(direction[1])) < 2 * EDGE_MARGIN_RAD for f in (math.cos, math.sin))
             on_edge[1] = not (is_pole or (is_horizon and self.is_flat))
-        return bool(on_edge.any())
+        return any(on_edge)
 
     @cached_property
     def is_flat(self) -> bool:

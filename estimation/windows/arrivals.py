@@ -1,9 +1,9 @@
 """Gives each of several fitted waves its error, its power and its rival."""
 
+import itertools
 import math
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from pdpdoa.common.array_types import Complexes, Floats, Integers
 
@@ -12,7 +12,7 @@ from ..uncertainty import Uncertainty
 from .lobes import POINTS_PER_RIPPLE
 from .solution import STUDENT_WIDENING, Arrival, Solution, nearest_way, poor_misfit
 from .sources import Resolved, freedom, unmixing
-from .spread import drift_variance, moving_source
+from .spread import moving_source, scatter
 from .waves import FIRST
 
 #: A wave whose signal is this much a stronger one's is its echo.
@@ -21,13 +21,14 @@ ECHO_COHERENCE = 0.8
 
 def describe(found: Resolved, uncertainty: Uncertainty, coherence: float, has_more: bool) -> Solution:
     """`has_more` says that the window holds a strong wavefront beside these."""
-    waves, model, best = _Waves(found, uncertainty), found.fitter.finder.model, found.fits[0]
+    waves, model = _Waves(found, uncertainty), found.fitter.finder.model
     arrivals = [arrival for group in waves.neighbours() for arrival in waves.arrivals(group)]
     arrivals.sort(key=lambda arrival: -arrival.power)
     is_poor = found.is_misfit and 2 * found.variance > poor_misfit(model, waves.direction(int(waves.powers.argmax())))
     target = found.fitter.targets[0]
-    residual = target * (target - best.residuals[0]).conj()
-    return Solution(arrivals, coherence, is_poor or has_more, found.space.wave.live, residual)
+    return Solution(
+        arrivals, coherence, is_poor or has_more, found.space.wave.live, target, target - waves.left.targets[0]
+    )
 
 
 class _Waves:
@@ -36,6 +37,7 @@ class _Waves:
         self._model: ArrayModel = found.fitter.finder.model
         space, self._count = found.space, len(self._best.waves)
         self._responses = found.fitter.responses(self._best.waves)
+        self.left = found.fitter.remainder(self._best.waves)
         self._beams = beams = unmixing(self._responses)
         self._parts, self._noise = space.scaled(space.wave.window.parts), beams @ beams.conj().T
         self._covariance = beams @ space.covariance @ beams.conj().T - self._noise
@@ -53,21 +55,21 @@ class _Waves:
         found, space = self._found, self._found.space
         shows, turns = self._model.response_variances(self.direction(int(self.powers.argmax())))
         # Phases turn a bearing more than levels do, and the misfit may be all theirs.
-        variance = found.variance * (1 + 0.5 * found.is_misfit) + self._uncertainty.possible_phase_variance
+        variance = found.variance * (1 + found.is_misfit) + self._uncertainty.possible_phase_variance
         errors = space.noise_variances + 2 * (variance + max(turns - shows, 0.0)) / len(space.scale)
         weights = np.repeat(self._beams @ space.vectors / np.sqrt(errors), self._model.coordinates, axis=0)
-        curvature = 2 * ((self._best.slopes.conj() @ self._best.slopes.T) * (weights.conj() @ weights.T)).real
+        curvature = 2 * ((self.left.slopes.conj() @ self.left.slopes.T) * (weights.conj() @ weights.T)).real
         curvature += np.diag(1e-12 * curvature.diagonal() + 0.1)  # No coordinate is less known than a whole turn.
         variances = np.linalg.inv(curvature).diagonal() * (1 + STUDENT_WIDENING / self._freedom)
         return np.asarray(variances.reshape(self._count, -1))
 
     def neighbours(self) -> list[Integers]:
         """The waves, in chains whose links are under a beam wide."""
-        is_near = self._found.fitter.distances(self._best, self._best) < 0.8 * POINTS_PER_RIPPLE
-        if is_near.sum() == self._count:
-            return list(np.arange(self._count)[:, None])
-        count, labels = connected_components(is_near)
-        return [np.flatnonzero(labels == label) for label in range(count)]
+        chains: list[list[int]] = []
+        for wave, distances in enumerate(self._found.fitter.distances(self._best, self._best)):
+            near = [chain for chain in chains if min(distances[k] for k in chain) < 0.8 * POINTS_PER_RIPPLE]
+            chains = [chain for chain in chains if chain not in near] + [[wave, *itertools.chain(*near)]]
+        return [np.array(chain) for chain in chains]
 
     def arrivals(self, group: Integers) -> list[Arrival]:
         """One for each wave of a chain, or one for all if they are a moving source."""
@@ -93,9 +95,9 @@ class _Waves:
     def _drift(self, wave: int) -> Floats:
         coordinates, looks = self._model.coordinates, self._found.space.wave.looks
         share = self.powers[wave] / (self.powers[wave] + self._noise[wave, wave].real)
-        slopes = self._best.slopes[wave * coordinates : (wave + 1) * coordinates]
+        slopes = self.left.slopes[wave * coordinates : (wave + 1) * coordinates]
         beams = (np.array([self._beams[wave].conj(), slope / (np.vdot(slope, slope).real + 1e-30)]) for slope in slopes)
-        return np.array([drift_variance(self._parts, own, looks, share)[0] for own in beams])
+        return np.array([scatter(self._parts, own, looks)[0] / share**2 for own in beams])
 
     def _arrival(self, wave: int, direction: Direction, variances: Floats, power: float) -> Arrival:
         model, fitter, stronger = self._model, self._found.fitter, self.powers > self.powers[wave]
@@ -120,12 +122,12 @@ class _Waves:
         for fit in self._found.fits:
             distances = self._found.fitter.distances(best, fit)
             weight = (1 + 2 * (fit.cost - best.cost) / self._freedom) ** (-(self._freedom + 1) / 2)
-            if distances[wave].min() < 1:
+            if min(distances[wave]) < 1:
                 own += weight
                 continue
             others += weight
             if rival is None:
                 # The wave that the others account for least has taken its place.
-                instead = int(np.delete(distances, wave, axis=0).min(axis=0).argmax())
+                instead = int(np.min(distances[:wave] + distances[wave + 1 :], axis=0).argmax())
                 rival = tuple(fit.waves[instead, : self._model.coordinates].tolist())
         return rival, others / (own + others)

@@ -56,62 +56,66 @@ class BearingSolver:
     def solve(self, wave: Wavefront, uncertainty: Uncertainty) -> Solution:
         ratio = self._wavelengths.ratio(wave.centre_turns)
         level = fit_plane_wave(self._find_lobes.tuned(ratio), wave, uncertainty)
-        fit = self._fit_raised(wave, uncertainty, ratio, level) or level
-        width_power = wave.signal * self._wavelengths.width_variance(wave, level.lobes.best)
-        one = self._one_source(wave, uncertainty, level, fit, width_power)
-        found = self._several and self._resolve(wave, uncertainty, level, fit is level, width_power)
-        if not found:
-            return one
+        fit = (self._fit_raised(wave, uncertainty, ratio, level) if level.budget.misfit else None) or level
+        found = self._resolve(wave, level, fit is level) if self._several else None
+        if not found or len(found.fits[0].waves) == 1:
+            return self._one_source(wave, uncertainty, level, fit, found.doubt if found else None)
         left_out = wave.power_after(len(found.space.powers)) / wave.signal
-        return describe(found, uncertainty, one.coherence, left_out > POOR_SECOND_SHARE)
+        return describe(found, uncertainty, _coherence(wave, fit, fit.response[0]), left_out > POOR_SECOND_SHARE)
 
-    def _resolve(
-        self, wave: Wavefront, uncertainty: Uncertainty, level: PlaneWaveFit, is_level: bool, width_power: float
-    ) -> Resolved | None:
+    def _width_power(self, wave: Wavefront, fit: PlaneWaveFit) -> float:
+        return wave.signal * self._wavelengths.width_variance(wave, fit.lobes.best)
+
+    def _resolve(self, wave: Wavefront, level: PlaneWaveFit, is_level: bool) -> Resolved | None:
         """As many independent sources as are plane waves, or else the echoes of one."""
-        finder, lobes = level.find_lobes, level.lobes
-        known = uncertainty.phase_variance_at(*finder.model.horizontal(lobes.best))
-        known += finder.model.response_variances(lobes.best)[0]
-
-        def resolver(rank: int) -> Resolver:
-            own = finder.model.frequency_hz / self._model.frequency_hz
-            return Resolver(
-                finder, SignalSpace.of(wave, rank), known, lambda turns: self._wavelengths.ratio(turns) / own
-            )
-
         for rank in range(min(count_wavefronts(wave), MOST_WAVES), 1, -1):
-            if wave.power_after(rank - 1) > width_power and (found := resolver(rank).independent()):
+            is_more = wave.eigenvalues[-rank] - wave.eigenvalues[0] > self._width_power(wave, level)
+            if is_more and (found := self._resolver(wave, level, rank).independent()):
                 return found
-        ripples = not finder.model.is_measured and wave.ripple > ECHO_RIPPLE * (wave.own_phase_variance + known)
-        if wave.channels < 4 or wave.looks < 2 or not is_level or not (level.budget.misfit or ripples):
+        ripples = wave.ripple > ECHO_RIPPLE * (wave.own_phase_variance + level.known) and not level.model.is_measured
+        if not (level.budget.misfit or ripples) or wave.channels < 4 or wave.looks < 2 or not is_level:
             return None
-        return resolver(1).echoes(lobes.directions.T[lobes.power > ECHO_LOBES * lobes.power[lobes.highest]][:3])
+        power = level.lobes.power.tolist()
+        high = [lobe for lobe, own in enumerate(power[:3]) if own > ECHO_LOBES * power[level.lobes.highest]]
+        return self._resolver(wave, level, 1).echoes(
+            [level.lobes.direction(lobe) for lobe in {*high, level.lobes.highest}]
+        )
+
+    def _resolver(self, wave: Wavefront, fit: PlaneWaveFit, rank: int) -> Resolver:
+        own = fit.model.frequency_hz / self._model.frequency_hz
+        return Resolver(
+            fit.find_lobes, SignalSpace.of(wave, rank), fit.known, lambda turns: self._wavelengths.ratio(turns) / own
+        )
 
     def _one_source(
-        self, wave: Wavefront, uncertainty: Uncertainty, level: PlaneWaveFit, fit: PlaneWaveFit, width_power: float
+        self, wave: Wavefront, uncertainty: Uncertainty, level: PlaneWaveFit, fit: PlaneWaveFit, doubt: Floats | None
     ) -> Solution:
+        """`doubt` is where the source would be if a doubtful echo were real."""
         # Above the horizon a response was never measured, and so would excuse any change of the array.
         model, is_excused = fit.model, fit is not level and fit.budget.excused > RAISED_SHARE * level.budget.misfit
         poor_fit = _is_poor_fit(wave, level if is_excused else fit)
         lobes = _lobes_by_loudness(wave, fit) if poor_fit and not model.is_measured else fit.lobes
         direction, chosen = self._choose(lobes, wave)
         rival, ambiguity = rival_of(lobes, chosen, fit)
-        a = fit.find_lobes.steering(wave.live).at(direction)
-        variances = _variances(fit, uncertainty, direction, lobes.direction(chosen))
+        a = fit.response if direction is fit.lobes.best else fit.find_lobes.steering(wave.live).at(direction)
+        variances, response = _variances(fit, uncertainty, direction), a[0]
+        if self._pick_deg:
+            variances[0] += (direction[0] - lobes.direction(chosen)[0]) ** 2
+        if doubt is not None:
+            variances[0] += float(nearest_way(doubt[0] - direction[0], model)) ** 2 / 2
         for axis in range(self._model.coordinates):
-            variances[axis] += spread_variance(wave, a[0], a[1 + axis], width_power)
-        coherence = abs(complex(np.vdot(a[0], fit.snapshot))) ** 2 / wave.channels / (1 + wave.second_share)
+            variances[axis] += spread_variance(wave, a, axis, lambda: self._width_power(wave, fit))
         arrival = Arrival(
             angles_deg=model.angles_deg(direction),
             sigmas_deg=model.sigmas_deg(direction, variances),
             alt_angle_deg=None if rival is None else model.angles_deg(rival)[0],
             ambiguity=ambiguity,
             snr_db=10 * math.log10(fit.budget.signal / (wave.channels * fit.budget.noise)),
-            power=wave.power * wave.signal / wave.channels,
-            response=a[0],
+            power=wave.window.power * wave.signal / wave.channels,
+            response=response,
             is_on_edge=self._model.is_on_edge(direction[: self._model.coordinates]),
         )
-        return Solution([arrival], min(coherence, 1.0), poor_fit, wave.live, fit.snapshot * a[0].conj())
+        return Solution([arrival], _coherence(wave, fit, response), poor_fit, wave.live, fit.snapshot, response)
 
     @cached_property
     def _sky(self) -> LobeFinder | None:
@@ -169,10 +173,15 @@ def _is_poor_fit(wave: Wavefront, fit: PlaneWaveFit) -> bool:
     return (misfit > 0 and misfit > poor_misfit(fit.model, fit.lobes.best)) or wave.second_share > POOR_SECOND_SHARE
 
 
-def _variances(fit: PlaneWaveFit, uncertainty: Uncertainty, direction: Direction, peak: Direction) -> Floats:
+def _coherence(wave: Wavefront, fit: PlaneWaveFit, response: Complexes) -> float:
+    return min(abs(complex(np.vdot(response, fit.snapshot))) ** 2 / wave.channels / (1 + wave.second_share), 1.0)
+
+
+def _variances(fit: PlaneWaveFit, uncertainty: Uncertainty, direction: Direction) -> list[float]:
     """Of each coordinate."""
     measured = fit.budget.phase_variance * (1 + STUDENT_WIDENING / fit.budget.freedom)
     shows, turns = fit.model.response_variances(direction)
-    variances = (measured + uncertainty.possible_phase_variance + max(turns - shows, 0.0)) * fit.sensitivity
-    variances[0] += uncertainty.common_variance_at(fit.model.horizontal(direction)[0]) + (direction[0] - peak[0]) ** 2
+    phase_variance = measured + uncertainty.possible_phase_variance + max(turns - shows, 0.0)
+    variances = [phase_variance * sensitivity for sensitivity in fit.sensitivity]
+    variances[0] += uncertainty.common_variance_at(fit.model.horizontal(direction)[0])
     return variances

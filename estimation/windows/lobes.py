@@ -2,7 +2,6 @@
 
 import copy
 import math
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -21,8 +20,11 @@ POINTS_PER_RIPPLE = 8
 STALE_GRID_RAD = 0.25
 #: The grid misses a peak by at most this share of its power, with one coordinate and with two.
 MISSED_SHARES = 0.04, 0.2
-#: A few finders for other frequencies are kept, by their ratio to so many digits.
-TUNED_FINDERS, RATIO_DIGITS = 8, 6
+#: A few finders for other frequencies are kept, by their ratio in so many steps from 0 to 1.
+TUNED_FINDERS, RATIO_STEPS = 8, 1e6
+#: What a kernel's search takes: the grid's responses, how many angles it has and whether they wrap around, its
+#: directions [coordinates, points], and each coordinate's limits and step.
+FIELD_TYPES = reads("complex128", 2), "int64", "boolean", reads("float64", 2), reads("float64", 2), reads("float64")
 #: Rows of the kernel's `lobes`: two coordinates, the power, and its slope along each.
 FIRST, SECOND, POWER, FIRST_SLOPE, SECOND_SLOPE = range(5)
 
@@ -79,7 +81,7 @@ def _polish(c: Array, steering: Any, limits: Array, steps: Array, lobes: Array, 
 
 
 @inline
-def _find_peaks(scan: Array, angles: int, wraps: bool, peaks: Array) -> int:
+def find_peaks(scan: Array, angles: int, wraps: bool, peaks: Array) -> int:
     """Lists the points of [angles × elevations] that no neighbour tops, the first of any equals. Returns how many."""
     count, elevations = 0, scan.size // angles
     for i in range(angles):
@@ -96,51 +98,42 @@ def _find_peaks(scan: Array, angles: int, wraps: bool, peaks: Array) -> int:
 
 
 @inline
-def _bring_forward(scan: Array, peaks: Array, first: int, count: int) -> None:
+def bring_forward(scan: Array, peaks: Array, first: int, count: int) -> None:
     """Put the highest of the peaks from `first` on in that place."""
     for other in range(first + 1, count):
         if scan[peaks[other]] > scan[peaks[first]]:
             peaks[first], peaks[other] = peaks[other], peaks[first]
 
 
-@kernel(reads("float64", 1, "A"), "int64", "boolean", "int64")
-def _highest_peaks(scan: Array, angles: int, wraps: bool, most: int) -> Array:
-    peaks = np.empty(scan.size, np.int64)
-    count = _find_peaks(scan, angles, wraps, peaks)
-    for first in range(min(most, count)):
-        _bring_forward(scan, peaks, first, count)
-    return peaks[: min(most, count)]
-
-
-@kernel(
-    reads("complex128", 2),
-    reads("float64", 1, "A"),
-    "int64",
-    "boolean",
-    reads("float64", 2),
-    reads("float64", 2),
-    reads("float64"),
-    *STEERING_TYPES,
-)
+@kernel(reads("complex128", 2), *STEERING_TYPES, *FIELD_TYPES)
 def _find_lobes(
-    c: Array,
-    scan: Array,
+    correlation: Array,
+    xyz: Array,
+    table: Array,
+    is_sine: bool,
+    grid: Array,
     angles: int,
     wraps: bool,
     points: Array,
     limits: Array,
     steps: Array,
-    xyz: Array,
-    table: Array,
-    is_sine: bool,
-) -> tuple[Array, int]:
-    """A column for each peak of the scan, and how many of them, the highest, are polished."""
-    peaks = np.empty(scan.size, np.int64)
-    count, polished = _find_peaks(scan, angles, wraps, peaks), 0
+) -> tuple[Array, int, int]:
+    """A column for each peak of the scan; how many of them, the highest, are polished; and which is highest then."""
+    n, scan = len(correlation), np.zeros(grid.shape[1])
+    c = np.empty((n, n), np.complex128)
+    for i in range(n):
+        for j in range(n):
+            c[i, j] = correlation[i, j] * (1 / n)
+        for j in range(i + 1):
+            both, one, other = c[i, j] * (1 + (j < i)), grid[i], grid[j]
+            for point in range(scan.size):
+                scan[point] += (one[point].conjugate() * other[point] * both).real
+    peaks, highest = np.empty(scan.size, np.int64), 0
+    count, polished = find_peaks(scan, angles, wraps, peaks), 0
     lobes, a, ca = np.zeros((5, count)), np.empty((6, len(c)), np.complex128), np.zeros((3, len(c)), np.complex128)
     for lobe in range(count):
         if lobe == polished:
-            _bring_forward(scan, peaks, lobe, count)
+            bring_forward(scan, peaks, lobe, count)
         for axis in range(len(points)):
             lobes[axis, lobe] = points[axis, peaks[lobe]]
         lobes[POWER, lobe] = scan[peaks[lobe]]
@@ -148,42 +141,51 @@ def _find_lobes(
         if lobe == polished and (lobe < POLISHED_LOBES or contends):
             _polish(c, (xyz, table, is_sine), limits, steps, lobes, lobe, a, ca)
             polished += 1
-    return lobes, polished
+        highest = lobe if lobes[POWER, lobe] > lobes[POWER, highest] else highest
+    return lobes, polished, highest
 
 
-@dataclass(eq=False)
 class Lobes:
-    #: [coordinates, lobes]
-    directions: Floats
-    power: Floats
-    #: Of the power along each coordinate. It is 0 at a peak, but not where the field's edge cuts a lobe off.
-    slopes: Floats
+    def __init__(self, columns: Floats, coordinates: int, highest: int) -> None:
+        #: A column for each lobe, with the rows named above. The power's slope is 0 at a peak, but not where the
+        #: field's edge cuts a lobe off.
+        self.columns, self._coordinates, self.highest = columns, coordinates, highest
+        self.best = self.direction(highest)
 
-    def __post_init__(self) -> None:
-        self.highest = int(self.power.argmax())
-        self.best = self.direction(self.highest)
+    @property
+    def directions(self) -> Floats:
+        """[coordinates, lobes]"""
+        return self.columns[: self._coordinates]
+
+    @property
+    def power(self) -> Floats:
+        return self.columns[POWER]  # type: ignore[no-any-return]
 
     def direction(self, lobe: int) -> Direction:
-        return tuple(self.directions[:, lobe].tolist())
+        return tuple(self.columns[: self._coordinates, lobe].tolist())
 
 
 class LobeFinder:
     def __init__(self, model: ArrayModel) -> None:
         axes = model.grid(POINTS_PER_RIPPLE if model.coordinates == 1 else POINTS_PER_RIPPLE * 0.75)
-        self._angles, self.steps = axes[0].size, np.array([np.diff(axis).max() for axis in axes])
+        self.steps = np.array([np.diff(axis).max() for axis in axes])
         self._points = np.array([mesh.ravel() for mesh in np.meshgrid(*axes, indexing="ij")])
         self.points = self._points.shape[1]
+        #: As `FIELD_TYPES`, without the responses.
+        self.field = axes[0].size, model.is_all_round, self._points, model.limits, self.steps
         self._stale_ratio = STALE_GRID_RAD / (2 * np.pi * np.linalg.norm(model.xyz, axis=1).max())
         self._aim(model, model.steering(*self._points))
         self._tuned: dict[float, LobeFinder] = {1.0: self}
 
     def _aim(self, model: ArrayModel, grid: Complexes) -> None:
         self.model = model
-        self._steering = Steering((2 * np.pi * model.xyz, model.deviation_table, model.measures_sine), grid)
+        self._steering = Steering(
+            (2 * np.pi * model.xyz, model.deviation_table, model.measures_sine), np.ascontiguousarray(grid)
+        )
 
     def tuned(self, ratio: float) -> "LobeFinder":
         """For a signal at `ratio` times the model's frequency. Much quicker than a new finder."""
-        ratio = round(ratio, RATIO_DIGITS)
+        ratio = round(ratio * RATIO_STEPS) / RATIO_STEPS
         if ratio not in self._tuned:
             if len(self._tuned) > TUNED_FINDERS:
                 self._tuned = {1.0: self}
@@ -196,19 +198,14 @@ class LobeFinder:
     def steering(self, live: Booleans) -> Steering:
         return self._steering if all(live.tolist()) else self._steering.of_live(live)
 
-    def peaks(self, scan: Floats, most: int) -> Floats:
-        """The directions, [peaks, coordinates], at which a score of each point of the grid is highest."""
-        return np.asarray(self._points.T[_highest_peaks(scan, self._angles, self.model.is_all_round, most)])
-
     def __call__(self, correlation: Complexes, live: Booleans) -> Lobes:
         """`correlation` is that of the `live` elements."""
-        model, steering, c = self.model, self.steering(live), np.multiply(correlation, 1 / len(correlation), order="C")
-        scan, coordinates = np.vecdot(steering.grid.T, (c @ steering.grid).T).real, model.coordinates
-        field = self._angles, model.is_all_round, self._points, model.limits, self.steps
-        lobes, polished = _find_lobes(c, scan, *field, *steering.constants)
-        if coordinates == 2:
-            lobes = lobes[:, self._are_distinct(lobes, polished)]
-        return Lobes(lobes[:coordinates], lobes[POWER], lobes[FIRST_SLOPE : FIRST_SLOPE + coordinates])
+        steering = self.steering(live)
+        lobes, polished, highest = _find_lobes(correlation, *steering.constants, steering.grid, *self.field)
+        if self.steps.size == 2:
+            lobes = np.ascontiguousarray(lobes[:, self._are_distinct(lobes, polished)])
+            highest = int(lobes[POWER].argmax())
+        return Lobes(lobes, self.steps.size, highest)
 
     def _are_distinct(self, lobes: Floats, polished: int) -> Booleans:
         """A slanting ridge has several peaks on the grid, which all climb to one."""

@@ -44,8 +44,9 @@ class Solution:
     coherence: float
     is_poor_fit: bool
     live: Booleans
-    #: Each live channel's amplitude over the fitted one, apart from a common factor.
-    residual: Complexes
+    #: The strongest wavefront in the live channels, and what the fit makes of it, apart from a common factor.
+    wavefront: Complexes
+    fitted: Complexes
 
     @property
     def flags(self) -> list[str]:
@@ -59,13 +60,13 @@ class Solution:
 
     @property
     def has_dead_channel(self) -> bool:
-        return self.residual.size < self.live.size
+        return self.fitted.size < self.live.size
 
     @property
     def residual_deg(self) -> Floats:
         """Each channel's phase against the fit; NaN for a dead channel."""
-        residual_deg = np.full(self.live.size, np.nan)
-        residual_deg[self.live] = np.degrees(np.angle(self.residual * self.residual.sum().conj()))
+        residual, residual_deg = self.wavefront * self.fitted.conj(), np.full(self.live.size, np.nan)
+        residual_deg[self.live] = np.degrees(np.angle(residual * residual.sum().conj()))
         return residual_deg
 
 
@@ -75,7 +76,8 @@ NO_SOLUTION = Solution(
     coherence=math.nan,
     is_poor_fit=False,
     live=np.zeros(1, bool),
-    residual=np.empty(0, complex),
+    wavefront=np.empty(0, complex),
+    fitted=np.empty(0, complex),
 )
 
 

@@ -11,12 +11,18 @@ from pdpdoa.common.array_types import Complexes, Floats
 from pdpdoa.dsp.signal_space import SignalSpace
 from pdpdoa.dsp.wavefront import centre_turns
 
+from ..arrays.model import Direction
 from .lobes import POINTS_PER_RIPPLE, LobeFinder
 from .plane_wave import MISFIT_CHANCE
-from .solution import POOR_MISFIT
 from .waves import RATIO, WaveFit, WaveFitter
 
-MOST_WAVES = 8
+MOST_WAVES, MOST_ECHOES = 8, 2
+#: A fit with this many times the best one's cost is not followed further.
+HOPELESS_COST = 4.0
+#: Levels that differ by more than this from the stated gains may have misled the search.
+ROUGH_GAINS = 0.15
+#: A misfit of this share of the wavefronts is worth a wider search, and an echo that leaves some of it.
+ROUGH_MISFIT = 0.01
 #: The search allows each element this error of level and phase, in rad², so that a weak source is not lost in the
 #: errors of a strong one.
 SEARCH_VARIANCE = math.radians(2) ** 2
@@ -25,6 +31,8 @@ SEARCH_VARIANCE = math.radians(2) ** 2
 UNEXPLAINED, UNEXPLAINED_BOUNDS = 1.5, (0.02, 0.35)
 #: An array's random errors may pass for an echo this often: if it leaves no misfit, and if it leaves some.
 PHANTOM_CHANCE, ROUGH_PHANTOM_CHANCE = 0.02, 0.001
+#: An echo that is less sure than that, but surer than this, is not reported and only widens the error.
+DOUBT_CHANCE = 0.5
 #: Waves that would cancel to less than this share of their power are only mimicking a slope.
 LEAST_UNCANCELLED = 0.03
 
@@ -39,6 +47,8 @@ class Resolved:
     variance: float
     #: Whether that is measured from the misfit, being more than was known.
     is_misfit: bool
+    #: Where the strongest wave would be if a doubtful echo were real.
+    doubt: Floats | None = None
 
 
 def freedom(elements: int, wavefronts: int, waves: int, coordinates: int) -> int:
@@ -61,32 +71,44 @@ class Resolver:
         """`known` is the calibration's variance. `ratio_of` gives a frequency in turns over the finder's."""
         self._finder, self._space, self._known, self._ratio_of = finder, space, known, ratio_of
         self._elements, self._rank = space.vectors.shape
-        self._gains = space.scale
+        self._gains = _normalised(space.scale)
 
     def independent(self) -> Resolved | None:
         """A wave for each wavefront, and any echoes. None if some wavefront is no plane wave."""
         found = self._search()
         if found.is_misfit and not self._finder.model.is_measured:
-            # Unequal gains that nothing has calibrated show in the channels' levels, unless there are echoes.
-            levels = np.sqrt(np.abs(self._space.vectors) ** 2 @ self._space.powers)
-            gains, self._gains = self._gains, levels
-            other = self._weighed(self._fitter(SEARCH_VARIANCE).best(found.fits))
-            if other.variance > found.variance / 2 and np.std(np.log(levels / gains)) > 0.1:
-                other = self._search()
-            found, self._gains = (other, levels) if other.variance < found.variance / 2 else (found, gains)
-        found = self._with_echoes(found) or found
+            found = self._with_own_gains(found)
+        found = self._with_echoes(found)
         return found if self._are_plane_waves(found) else None
 
-    def echoes(self, directions: Floats) -> Resolved | None:
-        """Of a window's one wavefront, whose highest lobes lie in these directions, [lobes, coordinates]."""
-        fitter, waves = self._fitter(self._known), np.tile([0.0, 0.0, 1.0], (len(directions), 1))
-        waves[:, : directions.shape[1]] = directions
-        fits = fitter.best([fitter.refine(wave[None]) for wave in waves])
+    def echoes(self, directions: list[Direction]) -> Resolved:
+        """Of a window's one wavefront, whose highest lobes lie in these directions. It may be left with one wave."""
+        fitter = self._fitter(self._known)
+        fits = fitter.best([fitter.refine(np.array([[*(*own, 0.0)[:2], 1.0]])) for own in directions])
         return self._with_echoes(Resolved(self._space, fitter, fits, self._known, self._is_misfit(fits[0])))
 
+    def _with_own_gains(self, found: Resolved) -> Resolved:
+        """Gains that nothing has calibrated show in the channels' levels. They are taken if they halve the misfit."""
+        space, stated, other = self._space, self._gains, found
+        heard = np.abs(space.vectors) ** 2 @ space.powers
+        self._gains = _normalised(np.sqrt(heard))
+        if np.abs(self._gains / stated - 1).max() > ROUGH_GAINS:
+            other = self._search()
+        # Part of the levels' ripple is the sources' own, from their chance correlation.
+        responses = self._fitter(0).responses(other.fits[0].waves)
+        beams = unmixing(responses)
+        among = beams @ space.covariance @ beams.conj().T - beams @ beams.conj().T
+        own = np.vecdot(responses, responses @ among).real
+        self._gains = _normalised(self._gains * np.sqrt(heard / np.maximum(own, 0.1 * heard)))
+        other = self._weighed(other.fits)
+        if other.variance < found.variance / 2:
+            return other
+        self._gains = stated
+        return found
+
     def _fitter(self, variance: float) -> WaveFitter:
-        errors = np.sqrt(self._space.noise_variances + 2 * variance / self._elements)
-        return WaveFitter(self._finder, self._space.wave.live, self._gains, (self._space.vectors / errors).T)
+        weights = (self._space.noise_variances + 2 * variance / self._elements) ** -0.5
+        return WaveFitter(self._finder, self._space.wave.live, self._gains, (self._space.vectors * weights).T)
 
     def _freedom(self, waves: int) -> int:
         return freedom(self._elements, self._rank, waves, self._finder.model.coordinates)
@@ -96,67 +118,68 @@ class Resolver:
         return spare > 0 and gammaincc(spare / 2, fit.cost) < MISFIT_CHANCE
 
     def _search(self) -> Resolved:
-        fitter, fits = self._fitter(self._known + SEARCH_VARIANCE), []  # type: WaveFitter, list[WaveFit]
-        for _ in range(self._rank):
-            fits = fitter.grown(fits)
+        fitter = self._fitter(self._known + SEARCH_VARIANCE)
+        fits = fitter.grown([])
+        for _ in range(1, self._rank):
+            fits = fitter.grown([fit for fit in fits if fit.cost < HOPELESS_COST * fits[0].cost])
         return self._weighed(fitter.with_rivals(self._at_own_frequencies(fitter, fits)))
 
     def _at_own_frequencies(self, fitter: WaveFitter, fits: list[WaveFit]) -> list[WaveFit]:
+        """An echo has its source's frequency, so one wavefront leaves nothing to find."""
         if self._rank == 1:
             return fits
-        space, lagged, tuned = self._space, self._space.scaled(self._space.wave.window.lagged), []
-        noise_step = (lagged.trace() - np.sum(space.vectors.conj() * (lagged @ space.vectors))) / (
-            self._elements - self._rank
-        )
-        for fit in fits:
+        space, lagged = self._space, self._space.scaled(self._space.wave.window.lagged)
+        noise_step = (lagged.trace() - np.vdot(space.vectors, lagged @ space.vectors)) / (self._elements - self._rank)
+        tuned = [fit for fit in fits if fit.cost > HOPELESS_COST * fits[0].cost + self._elements]
+        for fit in fits[: len(fits) - len(tuned)]:
             beams, waves = unmixing(fitter.responses(fit.waves)), fit.waves.copy()
-            noise = np.vecdot(beams, beams).real
-            signal = np.maximum(np.vecdot(beams, beams @ space.covariance).real - noise, 1e-9 * noise)
-            steps = (np.vecdot(beams, beams @ lagged) - noise * noise_step) / signal
-            for wave, step, snr in zip(waves, steps.tolist(), (signal / noise).tolist(), strict=True):
-                wave[RATIO] = self._ratio_of(centre_turns(step, snr, space.wave.looks))
-            tuned.append(fit if np.array_equal(waves, fit.waves) else fitter.refine(waves))
+            moments = (np.vecdot(beams, own).tolist() for own in (beams, beams @ space.covariance, beams @ lagged))
+            for wave, noise, total, step in zip(waves, *moments, strict=True):
+                snr = max(total.real / noise.real - 1, 1e-9)
+                turns = centre_turns((step / noise.real - noise_step) / snr, snr, space.wave.looks)
+                wave[RATIO] = self._ratio_of(turns)
+            tuned.append(fitter.refine(waves))
         return fitter.best(tuned)
 
     def _weighed(self, fits: list[WaveFit]) -> Resolved:
         """The fits with each wavefront weighted by its real error: the known one, or else what the misfit shows."""
-        variance, fitter = self._known, self._fitter(self._known)
+        variance, fitter, by_noise = self._known, self._fitter(self._known), self._space.noise_variances
         best = fitter.refine(fits[0].waves)
         is_misfit = self._is_misfit(best)
-        for _ in range(2 * is_misfit):
+        for _ in range(is_misfit * min(self._rank, 2)):
+            errors, left = by_noise + 2 * variance / self._elements, fitter.remainder(best.waves).targets
+            seen = np.vecdot(left, left).real * errors * (2 * self._rank / self._freedom(len(best.waves)))
             # The wavefronts that are known best show the array's errors best.
-            errors = self._space.noise_variances + 2 * variance / self._elements
-            seen = (
-                np.vecdot(best.residuals, best.residuals).real
-                * errors
-                * self._rank
-                / (self._freedom(len(best.waves)) / 2)
-            )
-            excess = np.average(seen - self._space.noise_variances, weights=(errors + seen.min()) ** -2)
-            variance = max(float(excess) * self._elements / 2, self._known)
+            weights = (by_noise + seen.min()) ** -2
+            variance = max(float((seen - by_noise) @ weights / weights.sum()) * self._elements / 2, self._known)
             fitter = self._fitter(variance)
             best = fitter.refine(fits[0].waves)
         rivals = [fitter.refine(fit.waves) for fit in fits[1 : 2 + 2 * len(best.waves)]]
         return Resolved(self._space, fitter, fitter.best([best, *rivals]), variance, is_misfit)
 
-    def _with_echoes(self, found: Resolved) -> Resolved | None:
+    def _with_echoes(self, found: Resolved) -> Resolved:
         """More waves than wavefronts, if they explain a misfit far better than they would an array's random errors."""
-        fitter, fits, accepted = found.fitter, found.fits, None
-        for waves in range(self._rank + 1, min(self._rank + 2, MOST_WAVES) + 1):
-            fewer, is_rough = (accepted or found).fits[0], self._unexplained(fitter, fits[0]).max() > POOR_MISFIT / 3
-            if not (accepted or found).is_misfit or self._freedom(waves) < 2:
+        fitter, fits, fewer = found.fitter, found.fits, found.fits[0]
+        for waves in range(self._rank + 1, min(self._rank + MOST_ECHOES, MOST_WAVES) + 1):
+            # What one echo leaves wholly unexplained, two may explain, given more to check them by.
+            if not found.is_misfit or self._freedom(waves) < 2 * (waves - len(fewer.waves)):
                 break
-            if waves > self._rank + 1 and not (accepted or (is_rough and self._freedom(waves) >= 4)):
+            is_rough = fewer.cost > ROUGH_MISFIT * float(np.vdot(fitter.targets, fitter.targets).real)
+            if waves > len(fewer.waves) + 1 and not is_rough:
                 break
-            fewer = fitter.refine(fewer.waves, moves=False)
-            fits = fitter.grown(fits)
-            if is_rough or self._phantom_chance(fewer, fits[0]) < 1 or self._rank > 1:
+            fits = fitter.grown([fit for fit in fits if fit.cost < HOPELESS_COST * fits[0].cost])
+            if is_rough or self._phantom_chance(fewer, fits[0]) < DOUBT_CHANCE:
                 fits = fitter.with_rivals(self._at_own_frequencies(fitter, fits))
             chance = self._phantom_chance(fewer, fits[0])
-            if chance < PHANTOM_CHANCE and not self._cancel(fitter, fits[0]):
-                more = self._weighed(fits)
-                accepted = more if not more.is_misfit or (is_rough and chance < ROUGH_PHANTOM_CHANCE) else accepted
-        return accepted
+            if chance > DOUBT_CHANCE or (self._is_misfit(fits[0]) and chance > PHANTOM_CHANCE):
+                continue
+            more = self._weighed(fits)
+            is_sure = chance < (ROUGH_PHANTOM_CHANCE * is_rough if more.is_misfit else PHANTOM_CHANCE)
+            if is_sure and not self._cancel(more):
+                found, fewer = more, fits[0]
+            elif not more.is_misfit:
+                found.doubt = more.fits[0].waves[np.abs(self._weights(more)).argmax()]
+        return found
 
     def _phantom_chance(self, fewer: WaveFit, more: WaveFit) -> float:
         before, after = self._freedom(len(fewer.waves)), self._freedom(len(more.waves))
@@ -164,18 +187,22 @@ class Resolver:
         tries = places ** (len(more.waves) - len(fewer.waves))
         return tries * float(betainc(after / 2, (before - after) / 2, min(more.cost / fewer.cost, 1.0)))
 
-    def _cancel(self, fitter: WaveFitter, fit: WaveFit) -> bool:
-        weights = unmixing(fitter.responses(fit.waves)) @ self._space.vectors[:, 0]
+    def _weights(self, found: Resolved) -> Complexes:
+        """Of each wave in the first wavefront."""
+        return unmixing(found.fitter.responses(found.fits[0].waves)) @ self._space.vectors[:, 0]
+
+    def _cancel(self, found: Resolved) -> bool:
+        weights = self._weights(found)
         return bool(LEAST_UNCANCELLED * self._elements * np.vdot(weights, weights).real > 1)
 
-    @staticmethod
-    def _unexplained(fitter: WaveFitter, fit: WaveFit) -> Floats:
-        """The share of each wavefront."""
-        return np.asarray(np.vecdot(fit.residuals, fit.residuals).real / np.vecdot(fitter.targets, fitter.targets).real)
-
     def _are_plane_waves(self, found: Resolved) -> bool:
-        space, best = self._space, found.fits[0]
+        space, targets, waves = self._space, found.fitter.targets, found.fits[0].waves
+        left = found.fitter.remainder(waves).targets
+        unexplained = np.vecdot(left, left).real / np.vecdot(targets, targets).real
         allowed = np.clip(UNEXPLAINED * np.sqrt(space.powers / space.powers[0]), *UNEXPLAINED_BOUNDS)
-        by_noise = 2 * (self._elements - len(best.waves) + 1) * space.noise_variances
-        is_explained = (self._unexplained(found.fitter, best) < allowed + by_noise).all()
-        return bool(is_explained) and not self._cancel(found.fitter, best)
+        by_noise = 2 * (self._elements - len(waves) + 1) * space.noise_variances
+        return bool((unexplained < allowed + by_noise).all()) and not self._cancel(found)
+
+
+def _normalised(gains: Floats) -> Floats:
+    return gains * (math.sqrt(gains.size) / math.hypot(*gains.tolist()))

@@ -1,25 +1,30 @@
 """How far a source's direction is spread within its window, by motion or by a neighbour too near to resolve."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from pdpdoa.common.array_types import Complexes, Floats
-from pdpdoa.common.simd.jit import kernel, reads, writes
+from pdpdoa.common.simd.jit import kernel, reads
 from pdpdoa.common.simd.lanes import Array
+from pdpdoa.common.simd.linear import power
 from pdpdoa.dsp.wavefront import NOISE_FLOOR, Wavefront
 
 #: Noise scatters the directions of a window's parts this much, as a χ² of seven degrees, once in 10,000 windows.
 DRIFT_CHI2 = 30.0
 #: Power beside a source counts as a neighbour's from this many sigmas, and this share of the noise, on.
-NEIGHBOUR_SIGMAS, NEIGHBOUR_NOISE = 4.0, 0.1
+NEIGHBOUR_SIGMAS, NEIGHBOUR_NOISE = 3.5, 0.1
 #: A smooth track explains this share of a moving source's spread. Of two that take turns it explains at most 0.81.
 SMOOTH_SHARE = 0.88
 
 
-@kernel(reads("complex128", 3), reads("complex128", 2))
-def _scatter(parts: Array, beams: Array) -> tuple[float, float, float]:
-    """The energy in a source's beam and in its slope's, and how much of the latter a shift of each part explains."""
+@kernel(reads("complex128", 3), reads("complex128", 2), "float64")
+def scatter(parts: Array, beams: Array, looks: float) -> tuple[float, float]:
+    """`beams` give a source's signal, and that times its shift along one coordinate.
+
+    Returns the shift's variance from part to part beyond noise, and its mean square, both diluted by the beam's noise.
+    """
     own = beside = explained = shift = 0.0
     for part in range(len(parts)):
         energy = both = 0.0
@@ -33,51 +38,57 @@ def _scatter(parts: Array, beams: Array) -> tuple[float, float, float]:
             beside += (beams[1, i].conjugate() * slope).real
         if energy > 0:
             own, shift, explained = own + energy, shift + both, explained + both**2 / energy
-    return own, beside, explained - shift**2 / own
+    explained, by_noise = explained - shift**2 / own, beside / (2 * looks)
+    return (explained - (len(parts) - 1) * by_noise) / own if explained > DRIFT_CHI2 * by_noise else 0.0, beside / own
 
 
 @kernel(
-    reads("complex128"), reads("complex128"), reads("complex128", 1, "A"), reads("float64"), writes("complex128", 2)
+    reads("complex128", 3), reads("complex128", 2), "int64", reads("complex128", 1, "A"), reads("float64"), "float64"
 )
-def _beams(response: Array, derivative: Array, vector: Array, amplitude: Array, beams: Array) -> float:
-    """For one source: weights that give its signal, and that times its shift. Returns the slope's squared length."""
-    shared, size = 0j, 1e-300
+def _own_scatter(
+    parts: Array, a: Array, row: int, vector: Array, amplitude: Array, looks: float
+) -> tuple[float, float, float]:
+    """`scatter` for a window's only source, whose derivative is in this row of `a`; and the slope's squared length."""
+    beams, shared, size = np.empty((2, vector.size), np.complex128), 0j, 1e-300
     for i in range(vector.size):
-        beams[1, i] = derivative[i] * response[i].conjugate() * vector[i] * (1 / (abs(response[i]) ** 2 + 1e-12))
+        beams[1, i] = a[row, i] * a[0, i].conjugate() * vector[i] * (1 / (power(a[0, i]) + 1e-12))
         shared += vector[i].conjugate() * beams[1, i]
     for i in range(vector.size):
         beams[1, i] -= shared * vector[i]
-        size += abs(beams[1, i]) ** 2
+        size += power(beams[1, i])
     for i in range(vector.size):
         beams[0, i], beams[1, i] = vector[i] * (1 / amplitude[i]), beams[1, i] * (1 / (amplitude[i] * size))
-    return size
+    drift, beside = scatter(parts, beams, looks)
+    return drift, beside, size
 
 
-def drift_variance(parts: Complexes, beams: Complexes, looks: float, signal_share: float) -> tuple[float, float]:
-    """Of a coordinate from part to part, beyond noise; and the energy beside the source over that in its beam."""
-    own, beside, explained = _scatter(parts, beams)
-    by_noise = beside / (2 * looks)
-    drift = (explained - (len(parts) - 1) * by_noise) / (own * signal_share**2)
-    return drift if explained > DRIFT_CHI2 * by_noise else 0.0, beside / own
+def spread_variance(wave: Wavefront, a: Complexes, axis: int, width_power: Callable[[], float]) -> float:
+    """Of one coordinate of a window's only source, whose response and derivatives are the rows of `a`.
 
-
-def spread_variance(wave: Wavefront, response: Complexes, derivative: Complexes, width_power: float) -> float:
-    """Of one coordinate of a window's only source. `width_power` is what its own bandwidth may put beside it."""
-    n, first, beams = wave.channels, wave.eigenvalues[-1], np.empty((2, wave.channels), complex)
-    size = _beams(response, derivative, wave.vector, wave.amplitude, beams)
-    drift, beside = drift_variance(wave.of_live(wave.window.parts), beams, wave.looks, wave.signal / first)
+    `width_power` gives what its own bandwidth may put beside it.
+    """
+    n, first, parts = wave.channels, wave.eigenvalues[-1], wave.of_live(wave.window.parts)
+    drift, beside, size = _own_scatter(parts, a, 1 + axis, wave.vector, wave.amplitude, wave.looks)
+    drift, beside = drift * (first / wave.signal) ** 2, beside * first * size
     if n < 3 or wave.looks < 2 * n:
-        return drift
-    beside *= first * size
-    noise = max((n - first - beside) / (n - 2), NOISE_FLOOR)
-    chance = noise * max(
-        (1 + NEIGHBOUR_SIGMAS / 3 * math.sqrt((n - 1) / (n - 2) / wave.looks)) ** 3 - 1, NEIGHBOUR_NOISE
-    )
+        return float(drift)
+    noise = max((n - first - beside) / (n - 2), 10 * NOISE_FLOOR)
     # A second wavefront that lies mostly elsewhere is no neighbour, and shows as a misfit where it pulls.
-    least = max(chance + width_power, (wave.eigenvalues[-2] - noise) / 2, 10 * n * NOISE_FLOOR)
-    if beside - noise < least or wave.unequal_noise:
-        return drift
-    return max(drift, (beside - noise) / (wave.signal * size))
+    if beside - noise < max(NEIGHBOUR_NOISE * noise, (wave.eigenvalues[-2] - noise) / 2):
+        return float(drift)
+    excess, sigma = _excess(wave, a[1 + axis] * a[0].conj() * wave.vector)
+    is_real = excess > max(NEIGHBOUR_SIGMAS * sigma * (1 + 2 * sigma), NEIGHBOUR_NOISE) * noise + width_power()
+    return float(max(drift, is_real * excess / (wave.signal * size)))
+
+
+def _excess(wave: Wavefront, slope: Complexes) -> tuple[float, float]:
+    """The power along a slope that no noise in each channel explains, and its error over the noise."""
+    rest = np.eye(wave.channels) - wave.vector[:, None] * wave.vector.conj()
+    slope = rest @ slope
+    shapes = np.column_stack([rest, slope / np.linalg.norm(slope)])
+    inverse = np.linalg.inv(np.abs(shapes.conj().T @ shapes) ** 2 + 1e-9 * np.eye(wave.channels + 1))[-1]
+    seen = np.vecdot(shapes.T, (wave.correlation @ shapes).T).real
+    return float(inverse @ seen), math.sqrt(abs(inverse[-1]) / wave.looks)
 
 
 def moving_source(part_powers: Complexes, offsets: Floats) -> tuple[Floats, Floats] | None:
@@ -90,9 +101,11 @@ def moving_source(part_powers: Complexes, offsets: Floats) -> tuple[Floats, Floa
     track = part_powers.sum(axis=2).real @ offsets / weights[:, None]
     mean = weights @ track / weights.sum()
     variances = np.einsum("ic,pij,jc->c", offsets, part_powers.real, offsets) / weights.sum() - mean**2
+    # Waves that are spread evenly over a track have a variance of at least a twelfth of its length squared.
+    least = SMOOTH_SHARE * max(variances.sum(), np.vdot(offsets, offsets) / len(offsets) / 12)
+    if np.vdot(track - mean, weights[:, None] * (track - mean)) < least * weights.sum():
+        return None
     filled = weights.sum() ** 2 / (weights @ weights)
     basis = np.sqrt(weights / weights.sum())[:, None] * np.vander(np.arange(weights.size), 3 if filled > 5 else 2)
     smooth = np.sum((basis @ np.linalg.lstsq(basis, basis[:, -1:] * (track - mean))[0]) ** 2)
-    # Waves that are spread evenly over a track have a variance of at least a twelfth of its length squared.
-    is_track = smooth > SMOOTH_SHARE * max(variances.sum(), np.sum(np.ptp(offsets, axis=0) ** 2) / 24)
-    return (mean, np.maximum(variances, 0)) if is_track else None
+    return (mean, np.maximum(variances, 0)) if smooth > least else None

@@ -6,15 +6,16 @@ by its own error, the least cost is maximum likelihood for long windows, whether
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from pdpdoa.common.array_types import Booleans, Complexes, Floats
 from pdpdoa.common.simd.jit import inline, kernel, reads, writes
 from pdpdoa.common.simd.lanes import Array
+from pdpdoa.common.simd.linear import eliminate, power
 
-from .lobes import LobeFinder
-from .solution import nearest_way
+from .lobes import FIELD_TYPES, LobeFinder, bring_forward, find_peaks
 from .steering import STEERING_TYPES, respond
 
 #: The columns of a wave: two coordinates, and its frequency over the model's.
@@ -36,7 +37,7 @@ def _project_out(basis: Array, count: int, vector: Array, weights: Array) -> flo
         weights[row] = weight
     energy = 0.0
     for n in range(vector.size):
-        energy += vector[n].real ** 2 + vector[n].imag ** 2
+        energy += power(vector[n])
     return energy
 
 
@@ -56,7 +57,7 @@ def _evaluate(
     `rows` become an orthonormal basis of the waves, then what that leaves of each target and of each derivative.
     """
     count, size, cost = len(waves), len(normal), 0.0
-    coordinates, slopes = size // count, count + len(targets)
+    coordinates, slopes = size // max(count, 1), count + len(targets)
     a, weights = np.empty((6, gains.size), np.complex128), np.zeros((len(rows), count), np.complex128)
     for k in range(count):
         respond(xyz, table, is_sine, waves[k, FIRST], waves[k, SECOND], waves[k, RATIO], a)
@@ -91,40 +92,15 @@ def _evaluate(
 
 
 @inline
-def _solve(system: Array) -> None:
-    """Gauss-Jordan on a positive definite matrix beside a column, which becomes the solution times the diagonal."""
-    for i in range(len(system)):
-        for row in range(len(system)):
-            factor = system[row, i] / system[i, i] if row != i else 0.0
-            for column in range(len(system) + 1):
-                system[row, column] -= factor * system[i, column]
-
-
-@kernel(
-    *STEERING_TYPES,
-    reads("float64"),
-    reads("complex128", 2),
-    reads("float64", 2),
-    reads("float64"),
-    writes("float64", 2),
-    writes("complex128", 2),
-    writes("float64", 2),
-)
 def _descend(
-    xyz: Array,
-    table: Array,
-    is_sine: bool,
-    gains: Array,
-    targets: Array,
-    limits: Array,
-    steps: Array,
-    waves: Array,
-    rows: Array,
-    normal: Array,
+    steering: Any, gains: Array, targets: Array, limits: Array, steps: Array, waves: Array, space: Any
 ) -> float:
-    """Levenberg-Marquardt on `waves`, which stay within the limits. The rest is as in `_evaluate`."""
+    """Levenberg-Marquardt on `waves`, which stay within the limits. Returns the cost."""
+    (xyz, table, is_sine), (rows, normal, system, best, trial) = steering, space
     size, coordinates, damping, cost = len(normal), len(limits), 1e-3, np.inf
-    trial, system, best = waves.copy(), np.empty_like(normal), np.empty_like(normal)
+    for k in range(len(waves)):
+        for column in range(3):
+            trial[k, column] = waves[k, column]
     for _ in range(MOST_STEPS):
         tried = _evaluate(xyz, table, is_sine, gains, targets, trial, rows, normal)
         gain, damping = cost - tried, damping * (0.1 if tried < cost else 20)
@@ -143,78 +119,134 @@ def _descend(
             # The last term keeps a step within two of the grid's.
             system[i, i] *= 1e12 if is_held else 1 + damping
             system[i, i] = max(system[i, i], abs(best[i, size]) / (2 * steps[i % coordinates]), 1e-300)
-        _solve(system)
+        eliminate(system)
         for i in range(size):
             k, axis = i // coordinates, i % coordinates
             step = min(max(system[i, size] / system[i, i], -2 * steps[axis]), 2 * steps[axis])
             trial[k, axis] = min(max(waves[k, axis] + step, limits[axis, 0]), limits[axis, 1])
-    return float(_evaluate(xyz, table, is_sine, gains, targets, waves, rows, normal))
+    return cost
 
 
-@dataclass(eq=False)
+@kernel(*STEERING_TYPES, *FIELD_TYPES, reads("float64"), reads("complex128", 2), reads("float64", 2), "float64")
+def _search(
+    xyz: Array,
+    table: Array,
+    is_sine: bool,
+    grid: Array,
+    angles: int,
+    wraps: bool,
+    points: Array,
+    limits: Array,
+    steps: Array,
+    gains: Array,
+    targets: Array,
+    waves: Array,
+    ratio: float,
+) -> tuple[Array, Array]:
+    """The nearest least costs, and their waves, from `waves` alone if `ratio` is 0.
+
+    Otherwise from them and one more of that ratio: in each of the most promising places, and beside the first.
+    """
+    known, coordinates, tries = len(waves), len(limits), 1
+    count = known + (ratio > 0)
+    rows = np.empty((count * (1 + coordinates) + len(targets), gains.size), np.complex128)
+    normals = np.empty((3, count * coordinates, count * coordinates + 1))
+    scan, peaks, found = np.zeros(grid.shape[1]), np.empty(grid.shape[1], np.int64), 0
+    if ratio > 0:
+        size = known * coordinates
+        _evaluate(
+            xyz, table, is_sine, gains, targets, waves, rows[: known + len(targets) + size], np.empty((size, size + 1))
+        )
+        for point in range(scan.size):
+            # The small margin keeps out the places of the waves themselves, where only the grid's own error is left.
+            apart = 0.0
+            for n in range(gains.size):
+                apart += 1.003 * power(grid[n, point] * gains[n])
+            for row in range(known + len(targets)):
+                overlap = 0j
+                for n in range(gains.size):
+                    overlap += rows[row, n].conjugate() * grid[n, point] * gains[n]
+                apart -= power(overlap) * (row < known)
+                scan[point] += power(overlap) * (row >= known)
+            scan[point] /= apart
+        found = find_peaks(scan, angles, wraps, peaks)
+        tries = min(found, TRIED_PEAKS) + (known > 0)
+    fits, costs = np.zeros((tries + 1, count, 3)), np.empty(tries)
+    for index in range(tries):
+        fit, is_peak = fits[index], index < min(found, TRIED_PEAKS)
+        for k in range(count):
+            for column in range(3 if known else 0):
+                fit[k, column] = waves[k if k < known else 0, column]
+        if is_peak:
+            bring_forward(scan, peaks, index, found)
+            for axis in range(coordinates):
+                fit[known, axis] = points[axis, peaks[index]]
+        elif ratio > 0:
+            fit[0, FIRST] = max(fit[0, FIRST] - steps[0], limits[0, 0])
+            fit[known, FIRST] = min(fit[known, FIRST] + steps[0], limits[0, 1])
+        if ratio > 0:
+            fit[known, RATIO] = ratio
+        space = rows, normals[0], normals[1], normals[2], fits[tries]
+        costs[index] = _descend((xyz, table, is_sine), gains, targets, limits, steps, fit, space)
+    return costs, fits
+
+
+@dataclass(eq=False, slots=True)
 class WaveFit:
+    cost: float
     #: [waves, 3]
     waves: Floats
+
+
+@dataclass(eq=False, slots=True)
+class Remainder:
+    """What some waves leave, in rows: of each target, and of each of their own derivatives."""
+
     cost: float
-    #: In rows: an orthonormal basis of the waves, and what it leaves of each target and of each derivative.
-    basis: Complexes
-    residuals: Complexes
+    targets: Complexes
     slopes: Complexes
-    #: Half the cost's curvature in the coordinates.
-    curvature: Floats
 
 
 class WaveFitter:
     def __init__(self, finder: LobeFinder, live: Booleans, gains: Floats, targets: Complexes) -> None:
-        """`gains` multiply the elements' responses, and `targets` are in rows."""
+        """`gains` multiply the elements' responses and have a mean square of 1. `targets` are in rows."""
         self.finder, self._steering = finder, finder.steering(live)
-        self.gains, self.targets = gains / np.sqrt(np.mean(gains**2)), np.ascontiguousarray(targets)
-        self._grid = self._steering.grid * self.gains[:, None]
-        self._grid_energy = np.vecdot(self._grid.T, self._grid.T).real
+        self.gains, self.targets = gains, np.ascontiguousarray(targets)
+        self._given = *self._steering.constants, self._steering.grid, *finder.field, gains, self.targets
+        self._steps, self._wraps = finder.steps.tolist(), finder.model.is_all_round
 
     def responses(self, waves: Floats) -> Complexes:
         """[elements, waves], with the gains."""
-        columns = [self._steering.at((first, second), ratio)[0] for first, second, ratio in waves.tolist()]
-        return np.array(columns).T * self.gains[:, None]
+        rows = [self._steering.at((first, second), ratio)[0] for first, second, ratio in waves.tolist()]
+        return (np.array(rows) * self.gains).T
 
-    def refine(self, waves: Floats, moves: bool = True) -> WaveFit:
-        """The nearest least cost, or unless it `moves`, the fit of the waves as they are."""
-        model, waves, count, slopes = self.finder.model, waves.copy(), len(waves), len(waves) + len(self.targets)
-        size, given = count * model.coordinates, (*self._steering.constants, self.gains, self.targets)
+    def remainder(self, waves: Floats) -> Remainder:
+        count, slopes, size = len(waves), len(waves) + len(self.targets), len(waves) * len(self._steps)
         rows, normal = np.empty((slopes + size, self.gains.size), complex), np.empty((size, size + 1))
-        if moves:
-            cost = _descend(*given, model.limits, self.finder.steps, waves, rows, normal)
-        else:
-            cost = _evaluate(*given, waves, rows, normal)
-        return WaveFit(waves, cost, rows[:count], rows[count:slopes], rows[slopes:], normal[:, :size])
+        cost = _evaluate(*self._steering.constants, self.gains, self.targets, waves, rows, normal)
+        return Remainder(cost, rows[count:slopes], rows[slopes:])
 
-    def with_another(self, fit: WaveFit | None, ratio: float = 1.0) -> list[WaveFit]:
-        """A further wave in each of the most promising places, and all then refined together."""
-        waves = fit.waves if fit else np.empty((0, 3))
-        rows = np.concatenate([fit.basis, fit.residuals]) if fit else self.targets
-        overlaps = np.abs(rows.conj() @ self._grid) ** 2
-        # The small term keeps out the places of the waves themselves, where a stale grid leaves only its own error.
-        apart = 1.003 * self._grid_energy - np.add.reduce(overlaps[: len(waves)])
-        fits, more = [], np.concatenate([waves, [[0.0, 0.0, ratio]]])
-        for peak in self.finder.peaks(np.add.reduce(overlaps[len(waves) :]) / apart, TRIED_PEAKS):
-            more[-1, : peak.size] = peak
-            fits.append(self.refine(more))
-        return fits
+    def refine(self, waves: Floats) -> WaveFit:
+        """The nearest least cost."""
+        return self._fits(waves, 0.0)[0]
+
+    def _fits(self, waves: Floats, ratio: float) -> list[WaveFit]:
+        costs, fits = _search(*self._given, waves, ratio)
+        return [WaveFit(cost, fits[index]) for index, cost in enumerate(costs.tolist())]
 
     def grown(self, fits: list[WaveFit]) -> list[WaveFit]:
         """The best few fits with one more wave than these, or with one if there are none."""
-        starts: list[WaveFit | None] = [*fits] or [None]
-        return self.best([more for fit in starts for more in self.with_another(fit)])[:KEPT_FITS]
+        starts = [fit.waves for fit in fits] or [np.empty((0, 3))]
+        return self.best([more for waves in starts for more in self._fits(waves, 1.0)])[:KEPT_FITS]
 
     def with_rivals(self, fits: list[WaveFit]) -> list[WaveFit]:
         """Seek each wave of the best fit anew while the others stand, for as long as that finds a better one."""
         for _ in range(3):
-            best = fits[0]
-            for k, wave in enumerate(best.waves):
-                others = self.refine(np.delete(best.waves, k, axis=0), moves=False)
-                fits = fits + self.with_another(others, wave[RATIO])
+            best, waves = fits[0], fits[0].waves.tolist()
+            for k, wave in enumerate(waves):
+                fits = fits + self._fits(np.array(waves[:k] + waves[k + 1 :]), wave[RATIO])
             fits = self.best(fits)
-            if self.matches(best, fits[0]).all():
+            if self._is_same(best, fits[0]):
                 break
         return fits
 
@@ -222,18 +254,25 @@ class WaveFitter:
         """By cost, without those that repeat a better one."""
         kept: list[WaveFit] = []
         for fit in sorted(fits, key=lambda fit: fit.cost):
-            alike = (other for other in kept if fit.cost - other.cost < 0.01 + 1e-3 * fit.cost)
-            if not any(self.matches(fit, other).all() for other in alike):
+            if not (kept and fit.cost - kept[-1].cost < 0.01 + 1e-3 * fit.cost and self._is_same(fit, kept[-1])):
                 kept.append(fit)
         return kept
 
-    def distances(self, one: WaveFit, other: WaveFit) -> Floats:
+    def distances(self, one: WaveFit, other: WaveFit) -> list[list[float]]:
         """From each wave of one to each of the other, in steps of the grid."""
-        model = self.finder.model
-        apart = one.waves[:, None, : model.coordinates] - other.waves[:, : model.coordinates]
-        apart[..., FIRST] = nearest_way(apart[..., FIRST], model)
-        return np.asarray(np.abs(apart / self.finder.steps).max(axis=2))
+        turn, others, across, up = (
+            math.tau if self._wraps else math.inf,
+            other.waves.tolist(),
+            self._steps[0],
+            self._steps[-1],
+        )
+        return [
+            [
+                max(abs(math.remainder(first - own[FIRST], turn)) / across, abs(second - own[SECOND]) / up)
+                for own in others
+            ]
+            for first, second, _ in one.waves.tolist()
+        ]
 
-    def matches(self, one: WaveFit, other: WaveFit) -> Booleans:
-        """For each wave of one, whether the other has a wave within a step of the grid."""
-        return np.asarray(self.distances(one, other).min(axis=1) < 1)
+    def _is_same(self, one: WaveFit, other: WaveFit) -> bool:
+        return max(map(min, self.distances(one, other))) < 1

@@ -19,7 +19,7 @@ class BlockQueue:
         self._blocks: deque[Block] = deque()
         self._changed = threading.Condition(threading.Lock())
         self._woken = False
-        self.samples = 0
+        self.samples = self._wanted = 0
 
     def put(self, block: Block) -> int:
         """Never waits. Returns the sample instants dropped to make room."""
@@ -36,12 +36,15 @@ class BlockQueue:
                     self._blocks[0].gap = True
                     self._blocks[0].reopened |= dropped.reopened
                     self._blocks[0].clock_step_ns += dropped.clock_step_ns
-            self._changed.notify()
+            if self.samples >= self._wanted or block.gap:
+                self._changed.notify()
             return before - self.samples
 
-    def get(self, timeout_s: float) -> Block | None:
+    def get(self, timeout_s: float, wanted_samples: int = 0) -> Block | None:
+        """If it must wait, it does so until `wanted_samples` are there: waking for each block costs more than its work."""
         with self._changed:
             if not self._blocks and not self._woken:
+                self._wanted = wanted_samples
                 self._changed.wait(timeout_s)
             self._woken = False
             if not self._blocks:

@@ -37,6 +37,11 @@ class Pipeline:
         self._running = False
         self._was_uncalibrated = False
 
+    @property
+    def wanted_samples(self) -> int:
+        """How many more it takes before anything can come out."""
+        return self._channelizer.room if self._running else 0
+
     def process(self, block: Block) -> None:
         self.latest = conditioned = self._front_end(block)
         self._follow_stream(block)

@@ -17,7 +17,7 @@ from pdpdoa.estimation.arrays.model import ArrayModel
 from pdpdoa.estimation.estimator import ModelEstimator
 from pdpdoa.estimation.snapshot_ambiguity import SnapshotAmbiguity
 from pdpdoa.estimation.windows.bearing import BearingSolver
-from pdpdoa.estimation.windows.solution import Arrival, Solution
+from pdpdoa.estimation.windows.solution import NO_SOLUTION, Arrival, Solution
 
 from ..config.schema import EstimatorSettings
 from ..stream.messages import BearingReport, SnapshotsReport, Source
@@ -105,7 +105,7 @@ class Reporter:
     def bearing(self, heard: Heard, min_snr_db: float, handed_at_s: float) -> None:
         band, window, solution = self._subband.passband, heard.window, heard.solution
         flags, (first, *others) = heard.flags.union(solution.flags), solution.arrivals
-        if solution.residual.size:
+        if solution is not NO_SOLUTION:
             self.solution = solution
             if self._calibration.check_pilot(window.span / self._rate_hz).has_jumped:
                 flags |= {"uncalibrated"}
@@ -117,7 +117,6 @@ class Reporter:
                 others = real_others(solution, image, covers_mirror)
         others = [arrival for arrival in others if arrival.snr_db >= min_snr_db][: self._max_sources - 1]
         sources = [self._source(arrival) for arrival in (first, *others)]
-        power = sum(window.powers) / self._subband.geometry.elements
         report = BearingReport(
             band=self._subband.name,
             frequency_hz=self._subband.geometry.frequency_hz,
@@ -130,11 +129,11 @@ class Reporter:
             ambiguity=first.ambiguity,
             snr_db=first.snr_db,
             coherence=solution.coherence,
-            power_dbfs=10 * math.log10(power) if power > 0 else math.nan,
+            power_dbfs=10 * math.log10(window.power) if window.power > 0 else math.nan,
             flags=self._flags("bearing", flags),
             elevation_deg=sources[0].get("elevation_deg"),
             elevation_sigma_deg=sources[0].get("elevation_sigma_deg"),
-            sources=sources if solution.residual.size else [],
+            sources=[] if solution is NO_SOLUTION else sources,
             bandwidth_hz=band.bandwidth_hz,
         )
         self._sink.bearing(report, handed_at_s)
