@@ -16,9 +16,9 @@ KINDS = ("quiet", "open", "imperfect", "shared")
 
 
 def fft_load() -> float:
-    """The share of a core."""
-    pieces = np.random.default_rng(1).standard_normal((5, 64, 2 * PIECE), np.float32).view(np.complex64)
-    return harness.best_times_s([lambda: scipy.fft.fft(pieces)], 30)[0] * RATE_HZ / (64 * PIECE)
+    """The time that one call takes for a second of the stream."""
+    pieces = np.random.default_rng(1).standard_normal((5, round(RATE_HZ / PIECE), 2 * PIECE), np.float32)
+    return harness.best_times_s([lambda: scipy.fft.fft(pieces.view(np.complex64))])[0]
 
 
 def configuration(bands: int, kind: str) -> str:

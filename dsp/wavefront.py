@@ -128,7 +128,7 @@ class Wavefront:
             self._noise_fits[rank] = ChannelNoise.fit(self.correlation, vectors, self.looks, NOISE_FLOOR)
         return self._noise_fits[rank]
 
-    @property
+    @functools.cached_property
     def channel_phase_variance(self) -> Floats:
         """The variance in rad² that noise gives each channel's phase."""
         if self.unequal_noise:

@@ -6,7 +6,19 @@ import numpy as np
 
 from pdpdoa.common.array_types import Complexes, Samples
 from pdpdoa.common.simd.jit import inline, kernel, reads, writes
-from pdpdoa.common.simd.lanes import LANES, Array, fabs, load, load_complex, maximum, new_tile, splat, store, total
+from pdpdoa.common.simd.lanes import (
+    LANES,
+    Array,
+    complex_total,
+    fabs,
+    load,
+    load_complex,
+    maximum,
+    new_tile,
+    splat,
+    store,
+    total,
+)
 
 #: Samples summed in single precision before the sums go on in double; they stay in the first-level cache.
 TILE = 384
@@ -49,7 +61,7 @@ def correlate(x: Array, i: int, j: int, lag: int, count: int) -> complex:
         d = load(x, (j, 1, t))
         along += b * d
         across -= a * d
-    return complex(total(along), total(across))
+    return complex(complex_total(along, across))
 
 
 @inline

@@ -16,7 +16,7 @@ from .acquisition.thread import Acquisition
 from .config.schema import Config
 from .monitor import HeardBearing, Monitor
 from .preflight import compile_kernels, exposure_warnings, preflight
-from .stream.messages import BandReport, BearingReport, SnapshotsReport, StatusReport
+from .stream.messages import BearingReport, SnapshotsReport, StatusReport
 from .stream.publisher import Publisher
 from .web.live_feed import LiveFeed
 from .web.metrics import Metrics
@@ -33,6 +33,8 @@ STATUS_S = 1.0
 TICK_S = 0.05
 #: Python's default of 5 ms would let one busy thread hold up the reader for several blocks.
 SWITCH_INTERVAL_S = 0.0005
+#: The messages of several bands go out together, up to this many: each alone would wake ZeroMQ's thread anew.
+HELD_MESSAGES = 32
 
 
 class Daemon:
@@ -44,6 +46,8 @@ class Daemon:
         self._feed = LiveFeed(list(config.bands), lambda: page_frame(config, monitor))
         self.is_stopping = False
         self._publish_s = self._busy_s = 0.0
+        self._held: list[tuple[SnapshotsReport | BearingReport, float]] = []
+        self._most_held = min(len(config.bands), HELD_MESSAGES)
         self._sent: StatusReport | None = None
         self._ticked_s = self._status_s = self._petted_s = time.monotonic()
         self._watchdog_s = systemd.watchdog_interval_s()
@@ -92,10 +96,12 @@ class Daemon:
                 self._process(pipeline, block)
             elif source.state != "up":
                 pipeline.flush()
+                self._send_held()
             now_s = self._monitor.loop_ran_s = time.monotonic()
             if now_s - self._ticked_s >= TICK_S or not self._sent or source.state != self._sent.source["state"]:
                 self._tick(pipeline, now_s)
         pipeline.flush()
+        self._send_held()
         status = self._monitor.status()
         stopped = status.source | {"state": "down", "reason": "the daemon was stopped"}
         self._publisher.send("status/", dataclasses.replace(status, source=stopped))
@@ -103,6 +109,7 @@ class Daemon:
     def _process(self, pipeline: "Pipeline", block: Block) -> None:
         began_s, self._publish_s = time.monotonic(), 0.0
         pipeline.process(block)
+        self._send_held()
         took_s = time.monotonic() - began_s
         self._busy_s += took_s
         self._monitor.samples += block.samples
@@ -139,20 +146,27 @@ class Daemon:
         self._sent = status
         self._publisher.send("status/", status)
 
-    def snapshots(self, report: SnapshotsReport, handed_at_s: float) -> None:
-        self._send("snapshots", report, handed_at_s)
-        self._monitor.snapshots[report.band] += report.samples
+    def _hold(self, report: SnapshotsReport | BearingReport, handed_at_s: float) -> None:
+        self._held.append((report, handed_at_s))
+        if len(self._held) >= self._most_held:
+            self._send_held()
 
-    def bearing(self, report: BearingReport, handed_at_s: float) -> None:
-        latency_s = self._send("bearing", report, handed_at_s)
-        self._monitor.bearings[report.band] += 1
-        self._monitor.latest_bearings[report.band] = heard = HeardBearing(report, time.time(), latency_s)
-        self._feed.note(heard)
+    snapshots = bearing = _hold
 
-    def _send(self, kind: str, report: BandReport, handed_at_s: float) -> float:
-        """Returns its latency."""
-        began_s = time.monotonic()
-        self._publisher.send(f"{kind}/{report.band}/", report, latency_s=began_s - handed_at_s)
-        self._metrics.latency[kind].observe(began_s - handed_at_s)
+    def _send_held(self) -> None:
+        if not self._held:
+            return
+        began_s, monitor = time.monotonic(), self._monitor
+        for report, handed_at_s in self._held:
+            kind = "bearing" if isinstance(report, BearingReport) else "snapshots"
+            latency_s = time.monotonic() - handed_at_s
+            self._publisher.send(f"{kind}/{report.band}/", report, latency_s)
+            self._metrics.latency[kind].observe(latency_s)
+            if isinstance(report, BearingReport):
+                monitor.bearings[report.band] += 1
+                monitor.latest_bearings[report.band] = heard = HeardBearing(report, time.time(), latency_s)
+                self._feed.note(heard)
+            else:
+                monitor.snapshots[report.band] += report.samples
+        self._held.clear()
         self._publish_s += time.monotonic() - began_s
-        return began_s - handed_at_s

@@ -142,11 +142,30 @@ def _emit_total(builder: Any, x: Any) -> Any:
     return builder.extract_element(x, _INT32(0))
 
 
+def _emit_complex_total(builder: Any, real: Any, imag: Any) -> Any:
+    """The two sums share their last steps, which are the slow ones."""
+    width = LANES
+    while width > 8:
+        width //= 2
+        real, imag = (
+            builder.fadd(*(_shuffle(builder, x, x, list(range(at, at + width))) for at in (0, width)))
+            for x in (real, imag)
+        )
+    both = builder.fadd(
+        *(_shuffle(builder, real, imag, [at + lane for lane in (0, 8, 1, 9, 4, 12, 5, 13)]) for at in (0, 2))
+    )
+    for width in (4, 2):
+        both = builder.fadd(*(_shuffle(builder, both, both, list(range(at, at + width))) for at in (0, width)))
+    return cgutils.make_anonymous_struct(builder, [builder.extract_element(both, _INT32(part)) for part in (0, 1)])
+
+
 #: A positive, normal x equals mantissa(x) * 2**exponent(x), with the mantissa in [1, 2).
 exponent = _operation(_lanes, 1, _emit_exponent)
 mantissa = _operation(_lanes, 1, _emit_mantissa)
 #: The sum over all lanes.
 total = _operation(types.float32, 1, _emit_total)
+#: The same for real and imaginary parts.
+complex_total = _operation(types.complex64, 2, _emit_complex_total)
 #: 0, 1, 2, ... plus the argument.
 ramp = _operation(_lanes, 1, lambda b, x: b.fadd(x, ir.Constant(_FLOATS, [float(i) for i in range(LANES)])))
 

@@ -20,7 +20,7 @@ LONGEST_FILTER_SAMPLES = 1024, 65_536
 #: A frame is this many filters long, so that its overlap costs little.
 FRAME_FILTERS = 6
 #: Each band costs a message a step, so a frame has at least this many samples for each.
-FRAME_SAMPLES_A_BAND = 4096
+FRAME_SAMPLES_A_BAND = 8192
 #: Of all channels together.
 MOST_FRAME_VALUES = 1 << 22
 #: Beyond the stop edge, so that cutting the response off there makes no ringing of its own.

@@ -136,18 +136,25 @@ def _fit_beam(find_lobes: LobeFinder, wave: Wavefront, uncertainty: Uncertainty)
 
 def _fit_phases(find_lobes: LobeFinder, wave: Wavefront, uncertainty: Uncertainty) -> PlaneWaveFit:
     """With unequal noise, amplitudes say nothing of the fit, and each phase counts as well as it is known."""
-    n, variances, common_variance = wave.channels, wave.channel_phase_variance, uncertainty.phase_variance[0]
-    snapshot = np.exp(1j * np.angle(wave.vector)) * n**-0.5
-    for _ in range(2):
-        weights = 1 / (variances + common_variance)
-        weights *= n / sum(weights.tolist())
-        trial = _Trial(find_lobes, wave, uncertainty, _outer(weights * snapshot, wave.signal), snapshot, weights)
-        spare, by_noise = n - 1 - trial.coordinates, float(weights @ variances) / n
-        if not (budget := _misfit_budget(wave, trial, spare, spare, by_noise)):
-            # The weights are measured too, which leaves far fewer degrees of freedom than one common noise does.
-            return trial.fit(Budget(wave.signal, wave.noise, by_noise + trial.known, wave.looks / 2))
-        common_variance = budget.phase_variance  # A misfit is the same for every element, and evens the weights out.
-    return trial.fit(budget)
+    snapshot = np.exp(1j * np.angle(wave.vector)) * wave.channels**-0.5
+    fit = _fit_weighted(find_lobes, wave, uncertainty, snapshot, uncertainty.phase_variance[0])
+    # A misfit is the same for every element, and so evens the weights out.
+    return (
+        _fit_weighted(find_lobes, wave, uncertainty, snapshot, fit.budget.phase_variance) if fit.budget.misfit else fit
+    )
+
+
+def _fit_weighted(
+    find_lobes: LobeFinder, wave: Wavefront, uncertainty: Uncertainty, snapshot: Complexes, common_variance: float
+) -> PlaneWaveFit:
+    n, variances = wave.channels, wave.channel_phase_variance
+    weights = 1 / (variances + common_variance)
+    weights *= n / sum(weights.tolist())
+    trial = _Trial(find_lobes, wave, uncertainty, _outer(weights * snapshot, wave.signal), snapshot, weights)
+    spare, by_noise = n - 1 - trial.coordinates, float(weights @ variances) / n
+    budget = _misfit_budget(wave, trial, spare, spare, by_noise)
+    # The weights are measured too, which leaves far fewer degrees of freedom than one common noise does.
+    return trial.fit(budget or Budget(wave.signal, wave.noise, by_noise + trial.known, wave.looks / 2))
 
 
 def _fit_response(find_lobes: LobeFinder, wave: Wavefront, uncertainty: Uncertainty) -> PlaneWaveFit:

@@ -41,7 +41,7 @@ class BlockQueue:
             return before - self.samples
 
     def get(self, timeout_s: float, wanted_samples: int = 0) -> Block | None:
-        """If it must wait, it does so until `wanted_samples` are there: waking for each block costs more than its work."""
+        """If it must wait, it does so for `wanted_samples`: waking for each block costs more than its work."""
         with self._changed:
             if not self._blocks and not self._woken:
                 self._wanted = wanted_samples
