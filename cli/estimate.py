@@ -30,7 +30,7 @@ def estimate(
     with progress("estimating", opened.samples, in_logs=False) as advance:
         run_recording(settings, opened, printer, whole, snapshots, advance)
     if whole and not printer.writer.rows:
-        raise InputError(f"{recording}: is too short to fill a band's filter, which takes 10 / bandwidth_hz seconds")
+        raise InputError(f"{recording}: is too short to fill a band's filter, which takes 25 / bandwidth_hz seconds")
     if not printer.writer.rows:
         print(f"{recording}: no signal opened the squelch; --whole answers regardless", file=sys.stderr)
 

@@ -2,7 +2,8 @@
 
 import itertools
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from typing import cast
 
 from rich import box
 from rich.console import Group
@@ -10,7 +11,8 @@ from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
-from pdpdoa.service.client import Bearing, Message, Status
+from pdpdoa.service.client import Bearing, Message, Source, Status
+from pdpdoa.service.stream.messages import keys_of
 
 STALE_S = 3.0
 
@@ -20,8 +22,29 @@ def _text(value: object, style: str = "") -> Text:
     return Text("".join(c if c.isprintable() else "?" for c in str(value)), style=style)
 
 
-def _elevation(value_deg: float | None, form: str) -> str:
-    return "" if value_deg is None else f", up {value_deg:{form}}°"
+def _direction(source: Source) -> tuple[str, str]:
+    """Its angles and their errors, to the digits that the errors leave a meaning."""
+
+    def shown(angle_deg: float, sigma_deg: float) -> tuple[str, str]:
+        digits = 2 if sigma_deg < 0.1 else 1 if sigma_deg < 10 else 0
+        return f"{angle_deg:+.{digits}f}°", f"{max(sigma_deg, 0.01):.{digits}f}°"
+
+    angle, sigma = shown(source["angle_deg"], source["sigma_deg"])
+    if "elevation_deg" not in source:
+        return angle, sigma
+    up, up_sigma = shown(source["elevation_deg"], source["elevation_sigma_deg"])
+    return f"{angle}, up {up}", f"{sigma}, up {up_sigma}"
+
+
+def _rows(bearing: Bearing, notes: list[str]) -> Iterator[list[Text]]:
+    """One for each source."""
+    # An earlier release's bearing is its only source, under the same keys.
+    for index, source in enumerate(bearing.sources or [cast(Source, keys_of(bearing))]):
+        angle, sigma = _direction(source)
+        names = ("", f"  source {index + 1}") if index else (bearing.station, bearing.band)
+        flags = ["echo"] * source.get("echo", False) if index else bearing.flags + notes
+        figures = sigma, f"{source['ambiguity']:.1%}", f"{source['snr_db']:.1f}"
+        yield [*map(_text, names), _text(angle, "bold"), *map(_text, figures), _text(" ".join(flags), "yellow")]
 
 
 def show(messages: Iterable[Message], endpoints: list[str]) -> None:
@@ -37,16 +60,8 @@ def show(messages: Iterable[Message], endpoints: list[str]) -> None:
             age_s = time.monotonic() - received_s
             stale = age_s > STALE_S
             if isinstance(message, Bearing):
-                table.add_row(
-                    _text(message.station),
-                    _text(message.band),
-                    _text(f"{message.angle_deg:+.2f}°{_elevation(message.elevation_deg, '+.1f')}", "bold"),
-                    f"{message.sigma_deg:.2g}°{_elevation(message.elevation_sigma_deg, '.2g')}",
-                    f"{message.ambiguity:.1%}",
-                    f"{message.snr_db:.1f}",
-                    _text(" ".join(message.flags + [f"({age_s:.0f} s ago)"] * stale), "yellow"),
-                    style="dim" if stale else None,
-                )
+                for row in _rows(message, [f"({age_s:.0f} s ago)"] * stale):
+                    table.add_row(*row, style="dim" if stale else None)
             elif isinstance(message, Status):
                 source = message.source
                 state = "up" if source["state"] == "up" else f"{source['state']} ({source['reason']})"

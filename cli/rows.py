@@ -20,12 +20,16 @@ def _plain(value: Any) -> Any:
     """JSON has no NaN or infinity."""
     if isinstance(value, np.ndarray):
         return [_plain(item) for item in value.astype(float).round(5).tolist()]
+    if isinstance(value, list):
+        return [_plain(item) for item in value]
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _cell(value: Any) -> Any:
+def _cell(key: str, value: Any) -> Any:
     if isinstance(value, list):
-        return " ".join(value)
+        return " ".join(value) if key == "flags" else json.dumps(value)
     # A spreadsheet would run text that starts like this as a formula.
     return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
 
@@ -36,11 +40,11 @@ class RowWriter:
         self.rows = 0
 
     def write(self, row: dict[str, Any]) -> None:
-        row = {key: _plain(value) for key, value in row.items()}
+        row = _plain(row)
         if self._csv is None:
             print(json.dumps(row))
         else:
             if not self.rows:
                 self._csv.writerow(row)
-            self._csv.writerow(map(_cell, row.values()))
+            self._csv.writerow(map(_cell, row, row.values()))
         self.rows += 1

@@ -15,9 +15,9 @@ import zmq.asyncio
 
 from .stream.curve import KeyFile, connect_all
 from .stream.endpoints import DEFAULT_ENDPOINT
-from .stream.messages import Bearing, Message, Snapshots, Status, decode
+from .stream.messages import Bearing, Message, Snapshots, Source, Status, decode
 
-__all__ = ["Bearing", "Message", "Snapshots", "Status", "subscribe", "subscribe_async"]
+__all__ = ["Bearing", "Message", "Snapshots", "Source", "Status", "subscribe", "subscribe_async"]
 
 log = logging.getLogger(__name__)
 

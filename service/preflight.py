@@ -1,5 +1,7 @@
 """Everything that can be checked about a configuration without touching a radio or a port."""
 
+import importlib
+
 from pdpdoa.common.addresses import split_address
 from pdpdoa.drivers.source import Source
 from pdpdoa.estimation.arrays.layout import is_line
@@ -31,11 +33,13 @@ def preflight(config: Config) -> tuple[Source, Stored]:
 
 
 def compile_kernels(config: Config, stored: Stored) -> None:
-    """Those that this array needs, so that no samples wait for them."""
+    """Those that this configuration needs, so that no samples wait for them."""
     from pdpdoa.estimation.pdp.method import kernel_for
 
     for is_measured in set(stored.calibration.measured or [False]):
         kernel_for(is_line(config.array.positions_m), bool(config.array.elevation_deg), is_measured)
+    if config.estimator.bursts:
+        importlib.import_module("pdpdoa.dsp.bursts.finder")
 
 
 def exposure_warnings(config: Config) -> list[str]:

@@ -3,7 +3,9 @@
 import contextlib
 import functools
 import hashlib
+import importlib.util
 import pickle
+import re
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -58,10 +60,22 @@ def kernel(*arguments: Any, reorder_sums: bool = False) -> Callable[[Function], 
 
 
 @functools.cache
-def _source_digest(path: Path) -> bytes:
-    """Covers the kernel's folder and this one, whose code Numba inlines without noticing when it changes."""
-    files = [file for folder in (path.parent, Path(__file__).parent) for file in sorted(folder.glob("*.py"))]
-    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).digest()
+def _imports(module: str) -> list[str]:
+    """The project's modules that this one takes names from."""
+    own = sys.modules[module]
+    names = re.findall(r"^from (\S+) import", Path(own.__file__ or "").read_text("utf-8"), re.MULTILINE)
+    resolved = (importlib.util.resolve_name(name, own.__package__) for name in names)
+    return [name for name in resolved if name.startswith("pdpdoa.") and name in sys.modules]
+
+
+@functools.cache
+def _source_digest(module: str) -> bytes:
+    """Covers the kernel's folder and all that it imports: Numba takes in code and constants without watching them."""
+    modules = [module]
+    for name in modules:
+        modules += [other for other in dict.fromkeys(_imports(name)) if other not in modules]
+    files = [Path(sys.modules[name].__file__ or "") for name in modules]
+    return hashlib.sha256(b"".join(map(Path.read_bytes, sorted({*files, *files[0].parent.glob("*.py")})))).digest()
 
 
 class _CheckedCache(caching.FunctionCache):  # type: ignore[misc]
@@ -75,7 +89,7 @@ class _CheckedCache(caching.FunctionCache):  # type: ignore[misc]
         """The file for this machine, and the bytes that tie its content to this source and compiler."""
         machine = hashlib.sha256(repr(codegen.magic_tuple()).encode()).hexdigest()[:12]
         name = f"{self._function.__module__}.{self._function.__name__}.{machine}.kernel"
-        source = _source_digest(Path(self._function.__code__.co_filename))
+        source = _source_digest(self._function.__module__)
         return Path(self.cache_path) / name, source + f"{numba.__version__} {sys.version}".encode()
 
     def load_overload(self, signature: Any, context: Any) -> Any:

@@ -36,7 +36,7 @@ class LiveFeed:
         if history and time_s < history[-1][0]:  # The clock was set back.
             history.clear()
         if not history or time_s // FRAME_S != history[-1][0] // FRAME_S:
-            history.append([time_s, round(heard.report.angle_deg, 2)])
+            history.append([time_s, *(round(source["angle_deg"], 2) for source in heard.report.sources)])
 
     @contextlib.contextmanager
     def viewer(self) -> Iterator[Iterator[bytes] | None]:

@@ -23,6 +23,7 @@ def page_frame(config: Config, monitor: Monitor) -> dict[str, Any]:
         "elevation_deg": config.array.elevation_deg,
         "positions_m": config.array.positions_m,
         "channels": config.array.rows,
+        "max_sources": config.estimator.max_sources,
         "history_s": HISTORY_S,
         "bands": [{**_band(config, monitor, name), **status.bands[name]} for name in config.bands],
         "spectrum_dbfs": _spectrum_dbfs(latest.iq) if latest else None,

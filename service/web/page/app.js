@@ -35,7 +35,7 @@ function connect() {
 
 // A restarted daemon may have another configuration.
 function fitLayout() {
-  const wanted = JSON.stringify([frame.fov_deg, frame.bands.map((band) => [band.name, band.frequency_hz, band.bandwidth_hz])]);
+  const wanted = JSON.stringify([frame.fov_deg, frame.max_sources, frame.bands.map((band) => [band.name, band.frequency_hz, band.bandwidth_hz])]);
   if (wanted === layout) return;
   layout = wanted;
   chosen = 0;
@@ -55,7 +55,7 @@ function render() {
     if (!bearing) return { ...band, fresh: false };
     const points = history[index];
     if (points.at(-1)?.[0] > nowS + 1) points.length = 0; // The clock was set back.
-    if (!points.length || points.at(-1)[0] < bearing.heard_s) points.push([bearing.heard_s, bearing.angle_deg]);
+    if (!points.length || points.at(-1)[0] < bearing.heard_s) points.push([bearing.heard_s, ...bearing.sources.map((source) => source.angle_deg)]);
     while (points.length > 1 && points[0][0] < nowS - frame.history_s) points.shift();
     const ageS = nowS - bearing.heard_s;
     return { ...band, ageS, fresh: ageS < 1 + (1.5 * bearing.samples) / bearing.sample_rate_hz };

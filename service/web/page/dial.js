@@ -55,24 +55,30 @@ function face(frame, isLine) {
   return [...parts, ...elements(frame, isLine)];
 }
 
-// `marks` holds a bearing and a colour for each band; the chosen one also gets its wedge and runner-up.
+// A further source's needle is shorter, and an echo's is dashed.
+function needle(source, isFirst, isLine) {
+  const { angle_deg: angle, sigma_deg: sigma, alt_angle_deg: alternative } = source;
+  const ends = [-1, 1].map((side) => angle + side * Math.min(2 * sigma, 180));
+  const wedge = sector("wedge", ...ends.map((end) => (isLine ? Math.max(-90, Math.min(90, end)) : end)));
+  const group = shape("g", { class: isFirst ? "first" : source.echo ? "further echo" : "further" }, wedge);
+  if (alternative !== null && (isFirst || source.ambiguity > 0.01)) {
+    const runnerUp = ray("runner-up", alternative, 0, RADIUS);
+    runnerUp.setAttribute("opacity", Math.min(0.4 + 2 * source.ambiguity, 1));
+    group.append(runnerUp);
+  }
+  group.append(ray("needle", angle, 0, isFirst ? RADIUS : 0.9 * RADIUS));
+  return group;
+}
+
+// `marks` holds a bearing and a colour for each band; the chosen one's sources also get wedges and runners-up.
 export function drawDial(svg, frame, marks) {
   const isLine = !Array.isArray(frame.positions_m[0]);
   svg.setAttribute("viewBox", isLine ? "-122 -118 244 136" : "-126 -120 252 240");
   svg.classList.toggle("round", !isLine);
-  const groups = marks.map(({ bearing, colour, chosen }) => {
-    const { angle_deg: angle, sigma_deg: sigma, alt_angle_deg: alternative } = bearing;
-    if (!chosen) return shape("g", { color: colour }, ray("other", angle, 0.82 * RADIUS, RADIUS));
-    const ends = [-1, 1].map((side) => angle + side * Math.min(2 * sigma, 180));
-    const wedge = sector("wedge", ...ends.map((end) => (isLine ? Math.max(-90, Math.min(90, end)) : end)));
-    const group = shape("g", { class: "mark", color: colour }, wedge);
-    if (alternative !== null) {
-      const runnerUp = ray("runner-up", alternative, 0, RADIUS);
-      runnerUp.setAttribute("opacity", Math.min(0.4 + 2 * bearing.ambiguity, 1));
-      group.append(runnerUp);
-    }
-    group.append(ray("needle", angle, 0, RADIUS));
-    return group;
-  });
+  const groups = marks.map(({ bearing: { sources }, colour, chosen }) =>
+    chosen
+      ? shape("g", { class: "mark", color: colour }, ...sources.map((source, index) => needle(source, !index, isLine)))
+      : shape("g", { color: colour }, ...sources.map((source) => ray("other", source.angle_deg, 0.82 * RADIUS, RADIUS))),
+  );
   svg.replaceChildren(...face(frame, isLine), ...groups);
 }

@@ -19,3 +19,9 @@ export function signed(value, digits) {
   const size = Math.abs(value).toFixed(digits);
   return (Number(size) === 0 ? "" : value < 0 ? "−" : "+") + size;
 }
+
+// The error sets the digits. No array's positions are known to better than a hundredth of a degree.
+export function measured(angleDeg, sigmaDeg) {
+  const digits = sigmaDeg < 0.1 ? 2 : sigmaDeg < 10 ? 1 : 0;
+  return [`${signed(angleDeg, digits)}°`, `± ${Math.max(sigmaDeg, 0.01).toFixed(digits)}°`];
+}

@@ -1,4 +1,4 @@
-import { bandColour, byId, element, signed } from "./dom.js";
+import { bandColour, byId, element, measured, signed } from "./dom.js";
 
 const FLAG_MEANINGS = {
   clipped: "The receiver is clipping: lower the gain.",
@@ -36,23 +36,36 @@ export function showState({ source, calibration, flags, bands }) {
   ]);
 }
 
+const elevation = (source) => measured(source.elevation_deg, source.elevation_sigma_deg).join(" ");
+const wrongLobe = ({ ambiguity }) => (ambiguity < 0.001 ? "< 0.1 %" : `${(100 * ambiguity).toFixed(1)} %`);
+
 export function showBearing({ name, bearing, fresh, ageS }, hasElevation) {
   byId("chosen").textContent = name;
   byId("bearing-card").classList.toggle("quiet", !fresh);
-  byId("angle").textContent = bearing ? `${signed(bearing.angle_deg, bearing.sigma_deg < 0.1 ? 2 : 1)}°` : "–";
-  byId("sigma").textContent = bearing ? `± ${Number(bearing.sigma_deg.toPrecision(2))}°` : "";
+  [byId("angle").textContent, byId("sigma").textContent] = bearing ? measured(bearing.angle_deg, bearing.sigma_deg) : ["–", ""];
   const silence = bearing ? `no signal for ${Math.round(ageS)} s` : "no signal yet";
   const flags = fresh ? bearing.flags.map((flag) => element("span", "pill warn", flag)) : [element("span", "pill", silence)];
   byId("flags").replaceChildren(...flags);
   const shown = (format) => (bearing ? format(bearing) : "–");
-  const elevation = (b) => `${signed(b.elevation_deg, 1)}° ± ${Number(b.elevation_sigma_deg.toPrecision(2))}°`;
   setFacts("details", [
     ...(hasElevation ? [["Elevation", shown(elevation)]] : []),
     ["SNR", shown((b) => `${b.snr_db.toFixed(1)} dB`)],
     ["Fit", shown((b) => b.coherence.toFixed(3))],
     ["Runner-up", shown((b) => (b.alt_angle_deg === null ? "none" : `${signed(b.alt_angle_deg, 1)}°`))],
-    ["Wrong lobe", shown((b) => (b.ambiguity < 0.001 ? "< 0.1 %" : `${(100 * b.ambiguity).toFixed(1)} %`))],
+    ["Wrong lobe", shown(wrongLobe)],
   ]);
+  showOtherSources(bearing?.sources.slice(1) ?? [], hasElevation);
+}
+
+function showOtherSources(sources, hasElevation) {
+  const item = (source, index) => {
+    const [angle, sigma] = measured(source.angle_deg, source.sigma_deg);
+    const facts = [sigma, ...(hasElevation ? [`up ${elevation(source)}`] : []), `${source.snr_db.toFixed(1)} dB`];
+    const doubt = source.ambiguity > 0.01 ? [element("span", "pill warn", `wrong lobe ${wrongLobe(source)}`)] : [];
+    const name = element("span", "aside", source.echo ? `Source ${index + 2}, an echo` : `Source ${index + 2}`);
+    return element("li", "", name, element("b", "", angle), element("span", "", facts.join(" · ")), ...doubt);
+  };
+  byId("sources").replaceChildren(...sources.map(item));
 }
 
 // Made once, so that a tap or the keyboard's focus survives the updates.
@@ -71,7 +84,7 @@ export function showBands(bands, chosen) {
     const button = byId("bands").children[index];
     button.setAttribute("aria-pressed", index === chosen);
     button.firstChild.style.background = bandColour(index);
-    button.lastChild.textContent = band.fresh ? `${signed(band.bearing.angle_deg, 1)}°` : "quiet";
+    button.lastChild.textContent = band.fresh ? band.bearing.sources.map((source) => `${signed(source.angle_deg, 1)}°`).join(", ") : "quiet";
     button.lastChild.className = !band.fresh ? "aside" : band.bearing.flags.length ? "warn" : "";
   });
 }

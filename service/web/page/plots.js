@@ -20,10 +20,12 @@ function plot(box, options) {
 
 // Dots, not lines: bursts from different transmitters must not be joined.
 export function historyPlot(box, frame) {
-  const dots = (index) => ({
-    paths: () => null,
-    points: { show: true, size: 3.5, width: 0, fill: () => bandColour(index) },
-  });
+  const ranks = Array.from({ length: frame.max_sources }, (_, rank) => rank);
+  const dots = (index) =>
+    ranks.map((rank) => ({
+      paths: () => null,
+      points: { show: true, size: rank ? 2.5 : 3.5, width: 0, fill: () => bandColour(index, rank ? 0.55 : 1) },
+    }));
   // A sector that crosses ±180° is drawn in one piece.
   const middleDeg = (frame.fov_deg[0] + frame.fov_deg[1]) / 2;
   const near = (angleDeg, centreDeg) => (Math.abs(angleDeg - centreDeg) > 180 ? angleDeg - 360 * Math.sign(angleDeg - centreDeg) : angleDeg);
@@ -34,18 +36,18 @@ export function historyPlot(box, frame) {
       axis({ size: 28, space: 70, values: (_, ticks) => ticks.map((tick) => (tick ? `−${-tick} s` : "now")) }),
       axis({ size: 50, incrs, values: (_, ticks) => ticks.map((tick) => `${near(tick, 0)}°`.replace("-", "−")) }),
     ],
-    series: [{}, ...frame.bands.map((_, index) => dots(index))],
+    series: [{}, ...frame.bands.flatMap((_, index) => dots(index))],
   });
   const stepS = frame.history_s / SLOTS;
   const times = Array.from({ length: SLOTS + 1 }, (_, slot) => (slot - SLOTS) * stepS);
   chart.show = (history, nowS) => {
-    const rows = history.map((points) => {
-      const row = times.map(() => null);
-      for (const [timeS, angleDeg] of points) {
+    const rows = history.flatMap((points) => {
+      const own = ranks.map(() => times.map(() => null));
+      for (const [timeS, ...anglesDeg] of points) {
         const slot = SLOTS + Math.floor(timeS / stepS) - Math.floor(nowS / stepS);
-        if (slot >= 0 && slot <= SLOTS) row[slot] = near(angleDeg, middleDeg);
+        if (slot >= 0 && slot <= SLOTS) anglesDeg.forEach((angleDeg, rank) => (own[rank][slot] = near(angleDeg, middleDeg)));
       }
-      return row;
+      return own;
     });
     chart.setData([times, ...rows]);
   };
