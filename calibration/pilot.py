@@ -97,6 +97,7 @@ class PilotTracker:
         """After a gap."""
         self._recent: deque[Samples] = deque()
         self._held = self._unjudged = 0
+        self._was_measured = False
         self._checks: dict[int, PilotCheck] = {}
         self._sum, self._memory = Window(self._steering.size), 1.0
 
@@ -117,8 +118,11 @@ class PilotTracker:
         """Judge the latest samples without following them. Bands that end a window together share the work."""
         wanted = max(round(seconds * self._band.output_rate_hz), SHORTEST_WINDOW_SAMPLES)
         count = min(1 << (wanted - 1).bit_length(), self._window_samples, self._held)
-        is_judged = not self._unjudged and not self._sum.samples
-        if not self.phases or count < SHORTEST_WINDOW_SAMPLES or is_judged:
+        is_judged = not self._unjudged and self._was_measured
+        return PilotCheck() if is_judged else self._check(count)
+
+    def _check(self, count: int) -> PilotCheck:
+        if not self.phases or count < SHORTEST_WINDOW_SAMPLES:
             return PilotCheck()
         if count not in self._checks:
             screened = self._spectrum.screen(self._latest(count))
@@ -126,8 +130,13 @@ class PilotTracker:
             wave = self._heard(window, screened.memory)
             if wave and (measured := self._measure(wave, screened)):
                 check = PilotCheck(self.phases.is_jump(measured), self.phases.step_variance(measured))
+            elif screened.shows_pilot and not self._is_quiet(window, screened.memory):
+                check = self._check(count // 2)  # A jump within the stretch makes two wavefronts of it.
             self._checks[count] = check
         return self._checks[count]
+
+    def _is_quiet(self, window: Window, memory: float) -> bool:
+        return not holds_signal(window, window.samples / (memory * self._band.noise_memory), DEFAULT_FALSE_ALARM)
 
     def _hold(self, iq: Samples) -> None:
         self._recent.append(iq)
@@ -142,7 +151,9 @@ class PilotTracker:
         if self.phases:
             self.phases.end_window()
         wave = self._add_to_sum(screened)
-        if wave and (measured := self._measure(wave, screened)) and self._judge(measured):
+        measured = self._measure(wave, screened) if wave else None
+        self._was_measured = measured is not None
+        if wave and measured and self._judge(measured):
             self.doubt = self._candidate = None
             self._spectrum.learn(screened)
             if (turns := wave.centre_turns) is not None:

@@ -17,11 +17,12 @@ class ImageSums:
         self._sums: Complexes | None = None
 
     def add(self, iq: Samples, mirror: Samples) -> None:
-        sums = np.array([np.vecdot(mirror, iq), np.vecdot(mirror, mirror), np.vecdot(iq, iq)], complex)
+        pairs = (mirror, iq), (mirror, mirror), (iq, iq), (mirror[0], mirror)
+        sums = np.array([np.vecdot(*pair) for pair in pairs], complex)
         self._sums = sums if self._sums is None else self._sums + sums
 
     def image(self, samples: int, looks: float) -> Complexes | None:
-        """The amplitude in each channel of the mirror's copy, if there is one in a window of so many samples."""
+        """The wavefront of the mirror's copy, as an amplitude in each channel, if so many samples hold one."""
         if self._sums is None or not samples:
             return None
         shared, mirror_energy, energy = self._sums[0], self._sums[1].real + 1e-300, self._sums[2].real
@@ -29,4 +30,4 @@ class ImageSums:
         copied = float(np.vdot(amplitude, amplitude).real)
         if not min(CHANCE_TIMES / looks, 0.5) * energy.sum() < copied < STRONGEST_IMAGE * mirror_energy.sum():
             return None
-        return np.asarray(amplitude / np.sqrt(samples))
+        return np.asarray(amplitude * np.exp(1j * np.angle(self._sums[3])) / np.sqrt(samples))

@@ -152,6 +152,8 @@ class Window:
     def add(self, iq: Samples, blanked: int = 0) -> None:
         """Add C-ordered samples, of which `blanked` were made zero and do not count."""
         count = iq.shape[1]
+        while not self.span and self.part_samples >= 2 * max(count / PARTS, SHORTEST_PART):  # It may end early.
+            self.part_samples = -(-self.part_samples // 2)
         while self.span + count > PARTS * self.part_samples:
             self.moments[: PARTS // 2] = self.moments[:PARTS:2] + self.moments[1:PARTS:2]
             self.moments[PARTS // 2 : PARTS] = 0

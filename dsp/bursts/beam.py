@@ -20,6 +20,8 @@ ENDING_FALL = 12.0
 #: A pause ends a burst if it is four times as long as the burst so far, but within these bounds.
 PAUSE_TIMES, SHORTEST_PAUSE_S, LONGEST_PAUSE_S = 4, 10e-6, 200e-6
 SHORTEST_PAUSE_LOOKS = 8
+#: Another transmitter ends it sooner, by lasting for this share of the burst so far.
+REPLACED_SHARE = 0.5
 #: A sample wins at most what so many of noise lose, so that no stray impulse can prolong a burst.
 MOST_GAIN = 4.0
 #: A burst is followed down to about 5 dB over its beam's noise, but its edges are drawn about 20 dB under its level.
@@ -115,7 +117,9 @@ def _follow(iq: Array, places: Array, scale: Array, rules: Array, beams: Array, 
         if state[SCORE] > 0:
             stop, state[SCORE], state[PEAK_BEAM_SUM], state[PEAK_COUNT] = position, 0.0, state[BEAM_SUM], state[COUNT]
         pause = min(max(PAUSE_TIMES * (stop - start), shortest_pause), longest_pause)
-        if position - stop > (pause if state[SCORE] < -ENDING_FALL else max(pause, patience)):
+        foreign = position - stop - (state[COUNT] - state[PEAK_COUNT])
+        is_replaced = foreign > max(REPLACED_SHARE * (stop - start), shortest_pause)
+        if is_replaced or position - stop > (pause if state[SCORE] < -ENDING_FALL else max(pause, patience)):
             return position, stop, True
         state[SINCE_UPDATE] += 1
         if state[SINCE_UPDATE] == UPDATE_SAMPLES:

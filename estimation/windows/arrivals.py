@@ -43,8 +43,12 @@ class _Waves:
         self._covariance = beams @ space.covariance @ beams.conj().T - self._noise
         self.powers: Floats = np.maximum(self._covariance.diagonal().real, 1e-9)
         spare = freedom(len(space.scale), len(space.powers), self._count, self._model.coordinates)
-        # The wavefronts share the array's errors, so several show them little better than one.
-        self._freedom = max(spare / len(space.powers), 1) if found.is_misfit else space.wave.looks
+        spare = max(spare - found.has_own_gains * (len(space.scale) - 1), 1)
+        #: How much more the fit leaves than its weights allow for.
+        self._excess = max(2 * self._best.cost / spare, 1.0)
+        is_imperfect = found.is_misfit or found.has_own_gains
+        #: Of the errors, which the wavefronts share if they are the array's.
+        self._freedom = max(spare / len(space.powers), 1) if is_imperfect else space.wave.looks
         self._variances = self._fit_variances()
 
     def direction(self, wave: int) -> Direction:
@@ -60,7 +64,7 @@ class _Waves:
         weights = np.repeat(self._beams @ space.vectors / np.sqrt(errors), self._model.coordinates, axis=0)
         curvature = 2 * ((self.left.slopes.conj() @ self.left.slopes.T) * (weights.conj() @ weights.T)).real
         curvature += np.diag(1e-12 * curvature.diagonal() + 0.1)  # No coordinate is less known than a whole turn.
-        variances = np.linalg.inv(curvature).diagonal() * (1 + STUDENT_WIDENING / self._freedom)
+        variances = np.linalg.inv(curvature).diagonal() * self._excess * (1 + STUDENT_WIDENING / self._freedom)
         return np.asarray(variances.reshape(self._count, -1))
 
     def neighbours(self) -> list[Integers]:

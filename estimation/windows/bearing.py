@@ -57,9 +57,12 @@ class BearingSolver:
         ratio = self._wavelengths.ratio(wave.centre_turns)
         level = fit_plane_wave(self._find_lobes.tuned(ratio), wave, uncertainty)
         fit = (self._fit_raised(wave, uncertainty, ratio, level) if level.budget.misfit else None) or level
-        found = self._resolve(wave, level, fit is level) if self._several else None
+        # Above the horizon a response was never measured, and so would excuse an echo or any change of the array.
+        is_level = fit is level or fit.budget.excused > RAISED_SHARE * level.budget.misfit
+        found = self._resolve(wave, level, is_level) if self._several else None
         if not found or len(found.fits[0].waves) == 1:
-            return self._one_source(wave, uncertainty, level, fit, found.doubt if found else None)
+            poor_fit = _is_poor_fit(wave, level if is_level else fit)
+            return self._one_source(wave, uncertainty, fit, poor_fit, found.doubt if found else None)
         left_out = wave.power_after(len(found.space.powers)) / wave.signal
         return describe(found, uncertainty, _coherence(wave, fit, fit.response[0]), left_out > POOR_SECOND_SHARE)
 
@@ -83,17 +86,17 @@ class BearingSolver:
 
     def _resolver(self, wave: Wavefront, fit: PlaneWaveFit, rank: int) -> Resolver:
         own = fit.model.frequency_hz / self._model.frequency_hz
+        # A wide signal fades toward the array's ends, as one with an echo beside it would.
+        known = fit.known + self._wavelengths.width_variance(wave, fit.lobes.best) ** 2
         return Resolver(
-            fit.find_lobes, SignalSpace.of(wave, rank), fit.known, lambda turns: self._wavelengths.ratio(turns) / own
+            fit.find_lobes, SignalSpace.of(wave, rank), known, lambda turns: self._wavelengths.ratio(turns) / own
         )
 
     def _one_source(
-        self, wave: Wavefront, uncertainty: Uncertainty, level: PlaneWaveFit, fit: PlaneWaveFit, doubt: Floats | None
+        self, wave: Wavefront, uncertainty: Uncertainty, fit: PlaneWaveFit, poor_fit: bool, doubt: Floats | None
     ) -> Solution:
         """`doubt` is where the source would be if a doubtful echo were real."""
-        # Above the horizon a response was never measured, and so would excuse any change of the array.
-        model, is_excused = fit.model, fit is not level and fit.budget.excused > RAISED_SHARE * level.budget.misfit
-        poor_fit = _is_poor_fit(wave, level if is_excused else fit)
+        model = fit.model
         lobes = _lobes_by_loudness(wave, fit) if poor_fit and not model.is_measured else fit.lobes
         direction, chosen = self._choose(lobes, wave)
         rival, ambiguity = rival_of(lobes, chosen, fit)

@@ -47,6 +47,8 @@ class Resolved:
     variance: float
     #: Whether that is measured from the misfit, being more than was known.
     is_misfit: bool
+    #: Whether the gains are the window's own, which uses up part of what could show a misfit.
+    has_own_gains: bool = False
     #: Where the strongest wave would be if a doubtful echo were real.
     doubt: Floats | None = None
 
@@ -71,7 +73,7 @@ class Resolver:
         """`known` is the calibration's variance. `ratio_of` gives a frequency in turns over the finder's."""
         self._finder, self._space, self._known, self._ratio_of = finder, space, known, ratio_of
         self._elements, self._rank = space.vectors.shape
-        self._gains = _normalised(space.scale)
+        self._gains, self._has_own_gains = _normalised(space.scale), False
 
     def independent(self) -> Resolved | None:
         """A wave for each wavefront, and any echoes. None if some wavefront is no plane wave."""
@@ -91,7 +93,7 @@ class Resolver:
         """Gains that nothing has calibrated show in the channels' levels. They are taken if they halve the misfit."""
         space, stated, other = self._space, self._gains, found
         heard = np.abs(space.vectors) ** 2 @ space.powers
-        self._gains = _normalised(np.sqrt(heard))
+        self._gains, self._has_own_gains = _normalised(np.sqrt(heard)), True
         if np.abs(self._gains / stated - 1).max() > ROUGH_GAINS:
             other = self._search()
         # Part of the levels' ripple is the sources' own, from their chance correlation.
@@ -103,7 +105,7 @@ class Resolver:
         other = self._weighed(other.fits)
         if other.variance < found.variance / 2:
             return other
-        self._gains = stated
+        self._gains, self._has_own_gains = stated, False
         return found
 
     def _fitter(self, variance: float) -> WaveFitter:
@@ -155,7 +157,7 @@ class Resolver:
             fitter = self._fitter(variance)
             best = fitter.refine(fits[0].waves)
         rivals = [fitter.refine(fit.waves) for fit in fits[1 : 2 + 2 * len(best.waves)]]
-        return Resolved(self._space, fitter, fitter.best([best, *rivals]), variance, is_misfit)
+        return Resolved(self._space, fitter, fitter.best([best, *rivals]), variance, is_misfit, self._has_own_gains)
 
     def _with_echoes(self, found: Resolved) -> Resolved:
         """More waves than wavefronts, if they explain a misfit far better than they would an array's random errors."""
@@ -182,7 +184,8 @@ class Resolver:
         return found
 
     def _phantom_chance(self, fewer: WaveFit, more: WaveFit) -> float:
-        before, after = self._freedom(len(fewer.waves)), self._freedom(len(more.waves))
+        # The wavefronts share the array's errors, so several show them little better than one.
+        before, after = (self._freedom(len(fit.waves)) / self._rank for fit in (fewer, more))
         places = max(self._finder.points / POINTS_PER_RIPPLE**self._finder.model.coordinates, 2)
         tries = places ** (len(more.waves) - len(fewer.waves))
         return tries * float(betainc(after / 2, (before - after) / 2, min(more.cost / fewer.cost, 1.0)))

@@ -156,7 +156,7 @@ def test_the_lag_behind_a_drift_that_no_one_window_shows_widens_sigma(site, posi
 
 
 @ARRAYS
-@pytest.mark.parametrize("wait_s", [0.004, 0.02, 0.045])
+@pytest.mark.parametrize("wait_s", [0.002, 0.004, 0.008, 0.02, 0.035, 0.045])
 @pytest.mark.parametrize("pilot", [1, 0.4])
 def test_a_jump_flags_even_the_window_that_it_falls_in(site, positions_m, wait_s, pilot):
     site = site(positions_m)

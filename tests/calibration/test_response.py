@@ -18,6 +18,7 @@ from pdpdoa.estimation.arrays.measured import MeasuredArray
 from pdpdoa.estimation.estimator import ModelEstimator
 from pdpdoa.service.acquisition.references import from_recording, from_schedule
 
+from support.crowds import bearings_of, crowd, found_and_covered, spaced_deg
 from support.offline import RATE_HZ, Bench, estimate, make_config, windows
 from support.signals import (
     ARRAYS,
@@ -261,3 +262,14 @@ def test_a_sweep_that_no_plain_calibration_fits(shared, tmp_path):
     truth = [(folder / row["recording"], float(row["angle_deg"])) for row in rows]
     config = measured_array(folder, tmp_path, lambda config: [from_recording(config, *r, None) for r in truth[::2]])
     assert rms([estimate(path, config, True)[0]["angle_deg"] - true_deg for path, true_deg in truth[1::2]]) <= 2.2
+
+
+@pytest.mark.parametrize("echo", [False, True])
+def test_two_sources_behind_a_measured_response(tmp_path, rng, echo):
+    antennas = Antennas(rng, KRAKEN_M)
+    antennas.calibrate(tmp_path, ALL_ROUND_DEG)
+    truths_deg = spaced_deg(rng, KRAKEN_M, 100, 70)
+    iq = crowd(rng, KRAKEN_M, truths_deg, echo=echo, respond=lambda own: antennas.mixing @ steering(KRAKEN_M, own))
+    found, covered = found_and_covered(bearings_of(iq, KRAKEN_M, calibration=antennas.section), truths_deg)
+    assert found >= 0.95
+    assert covered.min() >= 0.88

@@ -25,7 +25,7 @@ def steering(positions_m, angle_deg, frequency_hz=FREQUENCY_HZ, elevation_deg=0)
     angle, elevation = np.radians(np.broadcast_arrays(np.atleast_1d(angle_deg), elevation_deg), dtype=float)
     toward = np.array([np.sin(angle) * np.cos(elevation), np.cos(angle) * np.cos(elevation), np.sin(elevation)])
     points_m = np.reshape(positions_m, (len(positions_m), -1))
-    return np.exp(2j * np.pi * frequency_hz / C * points_m @ toward[: points_m.shape[1]])
+    return np.exp(2j * np.pi * frequency_hz / C * (points_m @ toward[: points_m.shape[1]]))
 
 
 def snapshots(rng, positions_m, angle_deg, snr_db, elevation_deg=0):

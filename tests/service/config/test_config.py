@@ -47,7 +47,7 @@ def load(tmp_path):
         (ARRAY + "[estimator]\nwindow_s = 1e9", "estimator.window_s: should be less than or equal to 600"),
         (ARRAY + '[estimator]\nmethod = "best"', "estimator.method: should be one of pdp"),
         (ARRAY + BAND.format("a") * 2, "band[1].name: 'a' is used twice"),
-        (ARRAY + "".join(map(BAND.format, range(33))), "band: is longer than the limit of 32"),
+        (ARRAY + "".join(map(BAND.format, range(129))), "band: is longer than the limit of 128"),
         (ARRAY + '[band]\nname = "a"', "double brackets"),
         (ARRAY + '[publish]\nendpoint = "5556"', "publish.endpoint: "),
         (ARRAY + '[http]\nlisten = "9556"', "http.listen: must be host:port"),

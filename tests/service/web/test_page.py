@@ -86,7 +86,7 @@ def test_a_circle_with_elevation_reaches_the_stream_the_metrics_and_a_round_dial
     page.on("pageerror", lambda error: errors.append(str(error)))
     page.goto(daemon.url)
     expect(page.locator("#angle")).to_have_text("−150.00°")
-    expect(page.get_by_text("+35.0° ±")).to_be_visible()
+    expect(page.get_by_text("+35.00° ± 0.01°")).to_be_visible()
     tip = page.evaluate("['x2', 'y2'].map((name) => +document.querySelector('#dial .needle').getAttribute(name))")
     assert tip == pytest.approx([-50, 86.6], abs=0.1)
     expect(page.locator("#dial .element")).to_have_count(5)
