@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -29,6 +30,16 @@ HOLD_S = 0.5
 SHORTEST_DC_S = 0.01
 #: A pulse of one look must fit a plane wave this well.
 PULSE_COHERENCE = 0.95
+
+
+#: Work that pauses between its stages.
+Stages = Iterator[None]
+
+
+def in_turns(works: list[Stages]) -> None:
+    """Do one stage for every band before the next, so that its code stays in the processor's caches."""
+    while works:
+        works = [work for work in works if next(work, True) is None]
 
 
 @dataclass(frozen=True)
@@ -86,7 +97,7 @@ class Band:
         self.begin(stretch, after_gap=True)
         self._window, self._images, self._window_flags = window
 
-    def push(self, iq: Samples, mirror: Samples | None, is_uncalibrated: bool) -> None:
+    def push(self, iq: Samples, mirror: Samples | None, is_uncalibrated: bool) -> Stages:
         """Take samples that have been through the channelizer and the calibration."""
         if is_uncalibrated:
             self._uncalibrated_until = self._count + iq.shape[1]
@@ -94,6 +105,7 @@ class Band:
         block = BandBlock(iq, mirror, self._count, flags, self._stretch.handed_at_s)
         if self._windowing.snapshots:
             self._gate.push(block)
+            yield
         if self._finder:
             self._count = block.stop
             if block.mirror is not None:
@@ -103,14 +115,14 @@ class Band:
             while self._mirrored and self._mirrored[0].stop <= self._finder.kept_from:
                 self._mirrored.popleft()
         else:
-            self._fill_windows(block)
+            yield from self._fill_windows(block)
 
     def end(self) -> None:
         """The stretch is over: what has been gathered makes a last, shorter window."""
         if self._finder:
             self._take_bursts(self._finder.finish())
         elif self._window.samples:
-            self._close_window()
+            in_turns([self._close_window()])
         self.hears_signal = False
 
     def _new_window(self) -> None:
@@ -120,7 +132,7 @@ class Band:
     def _sifted(self, expected_samples: int) -> SiftedWindow:
         return SiftedWindow(self.subband.geometry.elements, expected_samples, self._rate_hz, self._memory)
 
-    def _fill_windows(self, block: BandBlock) -> None:
+    def _fill_windows(self, block: BandBlock) -> Stages:
         at, size = 0, block.iq.shape[1]
         while at < size:
             window = self._window
@@ -134,7 +146,7 @@ class Band:
                 self._window_flags |= self._flags_between(self._count, self._count + take)
             at, self._count = at + take, self._count + take
             if window.samples == self._window_samples:
-                self._close_window()
+                yield from self._close_window()
             elif take == to_probe and self._windowing.snapshots and not self._gate.is_open:
                 wave = self._squelch.listen(window, self._probe_false_alarm)
                 if wave and self._is_strong(self.reporter.solve(wave)):
@@ -143,9 +155,12 @@ class Band:
     def _is_strong(self, solution: Solution) -> bool:
         return solution.arrivals[0].snr_db >= self._windowing.min_snr_db
 
-    def _close_window(self) -> None:
+    def _close_window(self) -> Stages:
+        yield
         flags, wave = self._window_flags, self._squelch.listen(self._window, self._windowing.false_alarm)
+        yield
         solution = self.reporter.solve(wave) if wave else NO_SOLUTION
+        yield
         self.hears_signal = self._is_strong(solution)
         if self.hears_signal:
             self._gate.open()

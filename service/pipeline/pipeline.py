@@ -13,7 +13,7 @@ from pdpdoa.estimation.arrays.model import ArrayModel
 from pdpdoa.estimation.estimator import ModelEstimator
 
 from ..config.schema import BandSettings, Config
-from .band import Band, Windowing
+from .band import Band, Windowing, in_turns
 from .front_end import ConditionedBlock, FrontEnd
 from .reporter import Reporter, Sink, Subband
 from .stored import Stored, cached_table
@@ -56,9 +56,13 @@ class Pipeline:
             calibration.hear_pilot(step[self._pilot_index].iq)
         is_uncalibrated, correction = before or calibration.uncalibrated, calibration.correction
         self._was_uncalibrated |= is_uncalibrated
-        for band, (iq, mirror) in zip(self.bands.values(), step, strict=True):
-            if iq.size:
+        in_turns(
+            [
                 band.push(iq if correction is None else iq * correction, mirror, is_uncalibrated)
+                for band, (iq, mirror) in zip(self.bands.values(), step, strict=True)
+                if iq.size
+            ]
+        )
 
     def _follow_stream(self, block: Block) -> None:
         """Start the bands anew wherever the block does not follow on from the last."""
