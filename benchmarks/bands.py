@@ -8,17 +8,21 @@ import harness
 import numpy as np
 import scipy.fft
 
-RATE_HZ, BANDWIDTH_HZ, PIECE = 2.4e6, 12.5e3, 4096
+RATE_HZ, BANDWIDTH_HZ, PIECE, PIECES = 2.4e6, 12.5e3, 4096, 32
 IDEAL = "[array]\ncircle = { elements = 5, radius_m = 0.105 }\n"
 #: Real channels are unequal, so that every bearing's misfit is searched for an echo.
 IMPERFECT = "gain_error_db = [0.4, -0.6, 0.1, 0.7, -0.3]\nphase_error_deg = [3, -6, 1, 7, -4]\n"
 KINDS = ("quiet", "open", "imperfect", "shared")
 
 
-def fft_load() -> float:
-    """The time that one call takes for a second of the stream."""
-    pieces = np.random.default_rng(1).standard_normal((5, round(RATE_HZ / PIECE), 2 * PIECE), np.float32)
-    return harness.best_times_s([lambda: scipy.fft.fft(pieces.view(np.complex64))])[0]
+def fft_loads(seconds: float) -> list[float]:
+    """For so long, once a second: the time that one call takes for a second of the stream."""
+    pieces = np.random.default_rng(1).standard_normal((5, PIECES, 2 * PIECE), np.float32).view(np.complex64)
+    loads, end_s = [], time.monotonic() + seconds
+    while time.monotonic() < end_s:
+        loads.append(harness.best_times_s([lambda: scipy.fft.fft(pieces)], 3)[0] * RATE_HZ / (PIECES * PIECE))
+        time.sleep(1)
+    return loads
 
 
 def configuration(bands: int, kind: str) -> str:
@@ -34,11 +38,9 @@ def configuration(bands: int, kind: str) -> str:
 
 
 def live(bands: int, kind: str, seconds: float) -> None:
-    before = fft_load()
     with harness.serving(configuration(bands, kind)) as daemon, harness.subscribed(daemon.endpoint):
-        time.sleep(seconds)
+        unit = float(np.median(fft_loads(seconds)))
         metrics = daemon.metrics()
-    unit = min(before, fft_load())
     bearings = sum(value for name, value in metrics.items() if name.startswith("pdpdoa_bearings_total"))
     print(
         f"{bands} {kind} for {seconds:g} s: {bearings:,.0f} bearings, {harness.losses_and_load(metrics)}, "

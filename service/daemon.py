@@ -15,7 +15,7 @@ from .acquisition.block_queue import BlockQueue
 from .acquisition.thread import Acquisition
 from .config.schema import Config
 from .monitor import HeardBearing, Monitor
-from .preflight import compile_kernels, exposure_warnings, preflight
+from .preflight import exposure_warnings, preflight, warm_up
 from .stream.messages import BearingReport, SnapshotsReport, StatusReport
 from .stream.publisher import Publisher
 from .web.live_feed import LiveFeed
@@ -70,7 +70,7 @@ class Daemon:
             log.info("publishing on %s; live page and metrics at %s", self._publisher.endpoint, server.url)
             for warning in exposure_warnings(config):
                 log.warning("%s", warning)
-            compile_kernels(config, stored)
+            warm_up(config, stored)
             from .pipeline.pipeline import Pipeline  # Importing its kernels compiles them.
 
             monitor.pipeline = pipeline = Pipeline(config, self, stored)
@@ -108,6 +108,8 @@ class Daemon:
 
     def _process(self, pipeline: "Pipeline", block: Block) -> None:
         began_s, self._publish_s = time.monotonic(), 0.0
+        if pipeline.must_retune(block):
+            self._queue.expect_set_up()
         pipeline.process(block)
         self._send_held()
         took_s = time.monotonic() - began_s

@@ -32,14 +32,16 @@ def preflight(config: Config) -> tuple[Source, Stored]:
     return make_source(config, stored.calibration.needs_raw_phases), stored
 
 
-def compile_kernels(config: Config, stored: Stored) -> None:
-    """Those that this configuration needs, so that no samples wait for them."""
+def warm_up(config: Config, stored: Stored) -> None:
+    """Compile the kernels that this configuration needs, and study its array, so that no samples wait for that."""
     from pdpdoa.estimation.pdp.method import kernel_for
 
     for is_measured in set(stored.calibration.measured or [False]):
         kernel_for(is_line(config.array.positions_m), bool(config.array.elevation_deg), is_measured)
     if config.estimator.bursts:
         importlib.import_module("pdpdoa.dsp.bursts.finder")
+    for band in config.band:  # A plane keeps what it finds of its sidelobes.
+        config.array.at(band.frequency_hz).ambiguity_warning()
 
 
 def exposure_warnings(config: Config) -> list[str]:

@@ -18,6 +18,8 @@ from numba.extending import intrinsic, lower_builtin, models, register_jitable, 
 
 #: Two AVX-512 registers, so that two independent chains of operations hide each other's latency.
 LANES = 32
+#: A slice of the lanes, for arithmetic on so many values at once that whole ones would not fit the registers.
+SLICE = 8
 
 #: For annotations: a value of the lane type, a mask of lanes, and an array as a kernel sees it.
 Lanes = Any
@@ -33,13 +35,14 @@ class _VectorType(types.Type):  # type: ignore[misc]
     pass
 
 
-_lanes, _mask = _VectorType("pdpdoa.lanes"), _VectorType("pdpdoa.mask")
+_lanes, _slice, _mask = _VectorType("pdpdoa.lanes"), _VectorType("pdpdoa.slice"), _VectorType("pdpdoa.mask")
+_VECTORS = {_lanes: _FLOATS, _slice: ir.VectorType(ir.FloatType(), SLICE), _mask: ir.VectorType(ir.IntType(1), LANES)}
 
 
 @register_model(_VectorType)
 class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _FLOATS if kind == _lanes else ir.VectorType(ir.IntType(1), LANES))
+        super().__init__(manager, kind, _VECTORS[kind])
 
 
 def _shuffle(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
@@ -50,12 +53,12 @@ def _generator(emit: Callable[..., Any]) -> Callable[..., Any]:
     """Code for an operation on vectors. A number stands for the same value in every lane."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        vectors = []
+        vectors, floats = [], _VECTORS[_slice if _slice in signature.args else _lanes]
         for value, kind in zip(values, signature.args, strict=True):
             if not isinstance(kind, _VectorType):
                 number = context.cast(builder, value, kind, types.float32)
-                first = builder.insert_element(ir.Constant(_FLOATS, None), number, _INT32(0))
-                value = _shuffle(builder, first, first, [0] * LANES)
+                first = builder.insert_element(ir.Constant(floats, None), number, _INT32(0))
+                value = _shuffle(builder, first, first, [0] * floats.count)
             vectors.append(value)
         return emit(builder, *vectors)
 
@@ -88,6 +91,8 @@ def _llvm(name: str) -> Callable[..., Any]:
 
 def _define_operator(symbol: Any, result: Any, emit: Callable[..., Any]) -> None:
     def typer(a: Any, b: Any) -> Any:
+        if _slice in (a, b):
+            return _slice if result == _lanes else None
         return result if isinstance(a, _VectorType) or isinstance(b, _VectorType) else None
 
     type_callable(symbol)(lambda context: typer)
@@ -170,7 +175,7 @@ complex_total = _operation(types.complex64, 2, _emit_complex_total)
 ramp = _operation(_lanes, 1, lambda b, x: b.fadd(x, ir.Constant(_FLOATS, [float(i) for i in range(LANES)])))
 
 
-def _pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def _pointer(context: Any, builder: Any, signature: Any, values: Any, vector: Any = _lanes) -> Any:
     """The address of array[index], for the first two arguments of an intrinsic, as a vector's."""
     kind, index_kind = signature.args[:2]
     if isinstance(index_kind, types.BaseTuple):
@@ -180,33 +185,42 @@ def _pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     index = [context.cast(builder, value, given, types.intp) for value, given in pairs]
     index += [context.get_constant(types.intp, 0)] * (kind.ndim - len(index))
     array = context.make_array(kind)(context, builder, values[0])
-    return builder.bitcast(cgutils.get_item_pointer(context, builder, kind, array, index), _FLOATS.as_pointer())
+    address = cgutils.get_item_pointer(context, builder, kind, array, index)
+    return builder.bitcast(address, _VECTORS[vector].as_pointer())
 
 
-def _load(context: Any, array: Any, index: Any) -> Any:
-    """`LANES` adjacent float32 values from array[index] on. Missing trailing indices are 0."""
-    return _lanes(array, index), lambda *call: call[1].load(_pointer(*call), align=4)
+def _loader(vector: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_pointer(context, builder, signature, values, vector), align=4)
+
+    def load(context: Any, array: Any, index: Any) -> Any:
+        """Adjacent float32 values from array[index] on. Missing trailing indices are 0."""
+        return vector(array, index), generate
+
+    return intrinsic(load)
 
 
 def _store(context: Any, array: Any, index: Any, value: Any) -> Any:
     """The reverse of `load`."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        builder.store(values[2], _pointer(context, builder, signature, values), align=4)
+        builder.store(values[2], _pointer(context, builder, signature, values, value), align=4)
 
-    return types.void(array, index, _lanes), generate
+    return types.void(array, index, value), generate
 
 
-def _load_complex(context: Any, array: Any, index: Any) -> Any:
-    """The real and imaginary parts of `LANES` adjacent complex64 values."""
-
+def _complex_loader(vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pointer = _pointer(context, builder, signature, values)
+        pointer = _pointer(context, builder, signature, values, vector)
         low, high = (builder.load(builder.gep(pointer, [_INT32(half)]), align=4) for half in (0, 1))
-        parts = [_shuffle(builder, low, high, list(range(part, 2 * LANES, 2))) for part in (0, 1)]
+        parts = [_shuffle(builder, low, high, list(range(part, 2 * low.type.count, 2))) for part in (0, 1)]
         return context.make_tuple(builder, signature.return_type, parts)
 
-    return types.UniTuple(_lanes, 2)(array, index), generate
+    def load_complex(context: Any, array: Any, index: Any) -> Any:
+        """The real and imaginary parts of adjacent complex64 values."""
+        return types.UniTuple(vector, 2)(array, index), generate
+
+    return intrinsic(load_complex)
 
 
 def _store_complex(context: Any, array: Any, index: Any, real: Any, imag: Any) -> Any:
@@ -222,8 +236,9 @@ def _store_complex(context: Any, array: Any, index: Any, real: Any, imag: Any) -
     return types.void(array, index, _lanes, _lanes), generate
 
 
-load, store = intrinsic(_load), intrinsic(_store)
-load_complex, store_complex = intrinsic(_load_complex), intrinsic(_store_complex)
+load, load_slice, store = _loader(_lanes), _loader(_slice), intrinsic(_store)
+load_complex, load_complex_slice = _complex_loader(_lanes), _complex_loader(_slice)
+store_complex = intrinsic(_store_complex)
 
 
 @register_jitable  # type: ignore[untyped-decorator]

@@ -186,7 +186,8 @@ class _Stage:
         for decimation, same in itertools.groupby(self._decimations):
             first, count, places = len(step), len(list(same)), self._select.places
             shape = -1, len(self._frame), self._frame.shape[1] // decimation
-            outputs = ifft(spectra[places[first] : places[first + count]].reshape(shape), norm="forward")
+            alike = spectra[places[first] : places[first + count]].reshape(shape)
+            outputs = ifft(alike, norm="forward", overwrite_x=True)
             for band, iq in enumerate(outputs, first):
                 made = max((held - self.margins[band][1]) // decimation + 1, 0) if is_last else done // decimation
                 mirror = None

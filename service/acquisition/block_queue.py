@@ -7,6 +7,8 @@ from pdpdoa.drivers.source import Block
 
 #: Rides out a stall of a quarter second twice over; more would only make bearings older.
 CAPACITY_S = 0.5
+#: Setting up many bands takes longer, so what arrives meanwhile may wait this long.
+SET_UP_S = 5.0
 #: The same bound in memory, for very fast sources.
 CAPACITY_BYTES = 1 << 30
 
@@ -18,18 +20,20 @@ class BlockQueue:
         self._capacity_s = capacity_s
         self._blocks: deque[Block] = deque()
         self._changed = threading.Condition(threading.Lock())
-        self._woken = False
+        self._woken = self._is_patient = False
         self.samples = self._wanted = 0
 
     def put(self, block: Block) -> int:
         """Never waits. Returns the sample instants dropped to make room."""
-        capacity = min(self._capacity_s * block.tuning.sample_rate_hz, CAPACITY_BYTES / (8 * len(block.iq)))
+        capacity_s = max(self._capacity_s, SET_UP_S * self._is_patient)
+        capacity = min(capacity_s * block.tuning.sample_rate_hz, CAPACITY_BYTES / (8 * len(block.iq)))
         capacity += max(block.batch_samples, 2 * block.samples)
         with self._changed:
             self._blocks.append(block)
             self.samples += block.samples
             before = self.samples
             if before > capacity:
+                self._is_patient = False
                 while self.samples > capacity / 2 and len(self._blocks) > 1:
                     dropped = self._blocks.popleft()
                     self.samples -= dropped.samples
@@ -44,13 +48,17 @@ class BlockQueue:
         """If it must wait, it does so for `wanted_samples`: waking for each block costs more than its work."""
         with self._changed:
             if not self._blocks and not self._woken:
-                self._wanted = wanted_samples
+                self._wanted, self._is_patient = wanted_samples, False
                 self._changed.wait(timeout_s)
             self._woken = False
             if not self._blocks:
                 return None
             self.samples -= self._blocks[0].samples
             return self._blocks.popleft()
+
+    def expect_set_up(self) -> None:
+        """Hold more, until the reader has caught up or even that is full."""
+        self._is_patient = True
 
     def wake(self) -> None:
         """End the wait of `get` early."""

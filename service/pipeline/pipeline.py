@@ -42,6 +42,9 @@ class Pipeline:
         """How many more it takes before anything can come out."""
         return self._channelizer.room if self._running else 0
 
+    def must_retune(self, block: Block) -> bool:
+        return self._stale or block.reopened or (block.tuning is not self.tuning and block.tuning != self.tuning)
+
     def process(self, block: Block) -> None:
         self.latest = conditioned = self._front_end(block)
         self._follow_stream(block)
@@ -66,7 +69,7 @@ class Pipeline:
 
     def _follow_stream(self, block: Block) -> None:
         """Start the bands anew wherever the block does not follow on from the last."""
-        if self._stale or block.reopened or block.tuning != self.tuning:
+        if self.must_retune(block):
             self.flush()
             self._retune(block)
         elif self._whole and self._was_uncalibrated and not self.calibration.uncalibrated:

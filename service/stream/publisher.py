@@ -3,7 +3,6 @@
 import math
 
 import msgpack
-import numpy as np
 import zmq
 
 from pdpdoa.dsp import LONGEST_STEP_S
@@ -11,17 +10,11 @@ from pdpdoa.dsp import LONGEST_STEP_S
 from ..config.schema import Config
 from .curve import CurveServer
 from .endpoints import bind
-from .messages import BandReport, Envelope, StatusReport
+from .messages import COLUMNS, BandReport, Envelope, SnapshotsReport, StatusReport
 
 #: What a subscriber that stops reading may cost in memory. Past that, it alone loses messages.
 SUBSCRIBER_BYTES = 64 << 20
 _MORE = int(zmq.SNDMORE)  # Arithmetic on the enum would cost more than the send.
-
-
-def _column(values: object) -> memoryview:
-    if not isinstance(values, np.ndarray):
-        raise TypeError(f"cannot send {type(values)}")
-    return values.astype("<f4", copy=False).data
 
 
 class Publisher:
@@ -30,7 +23,7 @@ class Publisher:
     def __init__(self, config: Config) -> None:
         settings = config.publish
         self._envelope = Envelope(config.station)
-        self._packer = msgpack.Packer(default=_column)
+        self._packer = msgpack.Packer()
         self._context = zmq.Context()
         self._socket = self._context.socket(zmq.PUB)
         self._curve: CurveServer | None = None
@@ -53,6 +46,9 @@ class Publisher:
         message = self._envelope.wrap(topic, report)
         if latency_s is not None:
             message["latency_s"] = latency_s
+        for key in COLUMNS if isinstance(report, SnapshotsReport) else ():
+            if key in message:
+                message[key] = message[key].astype("<f4", copy=False).data
         payload = self._packer.pack(message)
         self._socket.send(topic.encode(), _MORE)
         self._socket.send(payload)

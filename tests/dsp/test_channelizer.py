@@ -29,7 +29,7 @@ def test_a_band_is_flat_to_a_tenth_inside_its_edges_and_70_db_down_from_a_tenth_
     offsets_hz = np.concatenate([np.linspace(-0.4, 0.4, 5) * bandwidth_hz, near[abs(near) < rate_hz / 2], far])
     count = int(45 * rate_hz / bandwidth_hz) + 5000
     tones = np.array([tone(count, (band.offset_hz + offset_hz) / rate_hz) for offset_hz in offsets_hz], np.complex64)
-    gain_db = 20 * np.log10(np.abs(select_band(tones, band, np.zeros(len(tones)))))
+    gain_db = 20 * np.log10(np.abs(select_band(tones, band, np.zeros(len(tones)))) + 1e-12)
     assert np.abs(gain_db[:5]).max() < 0.01
     assert gain_db[5:].max() < -70
     assert 1.5 <= band.output_rate_hz / bandwidth_hz < 3 or band.decimation == 1
