@@ -7,7 +7,7 @@ receiver, another transmitter or an echo, and only the first may be followed.
 import logging
 import math
 from collections import deque
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -48,8 +48,7 @@ NOT_THE_PILOT = (
 )
 
 
-@dataclass(frozen=True)
-class PilotCheck:
+class PilotCheck(NamedTuple):
     has_jumped: bool = False
     #: Of a smaller change, which the corrections do not hold yet.
     variance: float = 0.0

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Uncertainty:
     #: Each element's measured phase variance in rad², as c0 + c1·u + c2·u², where u is the x of the unit vector
     #: toward the source. A misfit within it is no fault.

@@ -27,7 +27,7 @@ FAULT_HOLD_S = 2.0
 STUCK_LOOP_S, STUCK_READ_S, STUCK_OPEN_S = 10.0, 30.0, 90.0
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class HeardBearing:
     report: BearingReport
     #: By this host's clock, which a receiver's stamps need not agree with.

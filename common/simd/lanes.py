@@ -149,7 +149,7 @@ def _emit_total(builder: Any, x: Any) -> Any:
 
 def _emit_complex_total(builder: Any, real: Any, imag: Any) -> Any:
     """The two sums share their last steps, which are the slow ones."""
-    width = LANES
+    width = real.type.count
     while width > 8:
         width //= 2
         real, imag = (

@@ -1,124 +1,121 @@
 """The Fourier transform of a long frame, at only the bins that bands need.
 
-A frame is read as rows of `LANES` samples. One fast transform runs down all the columns at once, and each wanted
-bin is then a weighted sum across one row. That is several times quicker than a library's whole transform.
+A frame is read as rows of `LANES` samples, each of four slices. One fast transform runs down all the columns at once.
+A last butterfly folds each row's slices, and each wanted bin is then a weighted sum across one of them.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pdpdoa.common.array_types import Integers, Samples
-from pdpdoa.common.simd.functions import sincos_turns
+from pdpdoa.common.array_types import Floats, Integers, Samples
 from pdpdoa.common.simd.jit import inline, kernel, reads, writes
-from pdpdoa.common.simd.lanes import (
-    LANES,
-    SLICE,
-    Array,
-    Lanes,
-    complex_total,
-    load,
-    load_complex_slice,
-    load_slice,
-    new_tile,
-    ramp,
-    store,
-)
+from pdpdoa.common.simd.lanes import LANES, SLICE, Array, complex_total, load_complex_slice, load_slice, new_tile, store
 
+#: The floats of a row of work: its real lanes, and then its imaginary ones.
 ROW = 2 * LANES
+#: A slice's real and imaginary parts.
+Pair = Any
 
 
 @inline
-def _store_turned(work: Array, at: int, real: Lanes, imag: Lanes, root: complex) -> None:
-    store(work, at, real * root.real - imag * root.imag)
-    store(work, at + LANES, real * root.imag + imag * root.real)
+def _get(work: Array, at: int, apart: int = LANES) -> Pair:
+    return load_slice(work, at), load_slice(work, at + apart)
 
 
 @inline
-def _two_passes(work: Array, at: int, apart: int, roots: Any, w: Any, x: Any, y: Any, z: Any) -> None:
-    """A radix-4 butterfly on slices of four rows, which lie so far apart in `work`."""
+def _put(work: Array, at: int, x: Pair) -> None:
+    store(work, at, x[0])
+    store(work, at + LANES, x[1])
+
+
+@inline
+def _times(x: Pair, y: Pair) -> Pair:
+    return x[0] * y[0] - x[1] * y[1], x[0] * y[1] + x[1] * y[0]
+
+
+@inline
+def _root(roots: Array, at: int) -> tuple[float, float]:
+    return roots[np.uint64(at)].real, roots[np.uint64(at)].imag
+
+
+@inline
+def _butterfly(w: Pair, x: Pair, y: Pair, z: Pair) -> tuple[Pair, Pair, Pair, Pair]:
+    """The transform of four points."""
     a, b, c, d = w[0] + y[0], w[1] + y[1], x[0] + z[0], x[1] + z[1]
     e, f, g, h = w[0] - y[0], w[1] - y[1], x[0] - z[0], x[1] - z[1]
-    store(work, at, a + c)
-    store(work, at + LANES, b + d)
-    _store_turned(work, at + apart, a - c, b - d, roots[1])
-    _store_turned(work, at + 2 * apart, e + h, f - g, roots[0])
-    _store_turned(work, at + 3 * apart, e - h, f + g, roots[2])
+    return (a + c, b + d), (e + h, f - g), (a - c, b - d), (e - h, f + g)
 
 
 @inline
-def _triple(roots: Array, number: int) -> tuple[complex, complex, complex]:
-    return roots[np.uint64(3 * number)], roots[np.uint64(3 * number + 1)], roots[np.uint64(3 * number + 2)]
+def _put_turned(work: Array, at: int, apart: int, outputs: Any, roots: Array, triple: int) -> None:
+    _put(work, at, outputs[0])
+    _put(work, at + apart, _times(outputs[2], _root(roots, 3 * triple + 1)))
+    _put(work, at + 2 * apart, _times(outputs[1], _root(roots, 3 * triple)))
+    _put(work, at + 3 * apart, _times(outputs[3], _root(roots, 3 * triple + 2)))
 
 
 @inline
-def _first_passes(samples: Array, roots: Array, work: Array) -> None:
-    rows, apart = samples.size // LANES // 4, samples.size // 4
-    for row in range(rows):
-        own = _triple(roots, rows + row)
-        for at in range(row * LANES, (row + 1) * LANES, SLICE):
-            w, x = load_complex_slice(samples, at), load_complex_slice(samples, at + apart)
-            y, z = load_complex_slice(samples, at + 2 * apart), load_complex_slice(samples, at + 3 * apart)
-            _two_passes(work, at + row * LANES, 2 * apart, own, w, x, y, z)
+def _first_pass(samples: Array, roots: Array, work: Array) -> None:
+    apart = samples.size // 4
+    for at in range(0, apart, SLICE):
+        w, x = load_complex_slice(samples, at), load_complex_slice(samples, at + apart)
+        y, z = load_complex_slice(samples, at + 2 * apart), load_complex_slice(samples, at + 3 * apart)
+        _put_turned(work, at + (at & -LANES), 2 * apart, _butterfly(w, x, y, z), roots, (apart + at) // LANES)
 
 
 @inline
-def _slice_at(work: Array, at: int) -> tuple[Lanes, Lanes]:
-    return load_slice(work, at), load_slice(work, at + LANES)
-
-
-@inline
-def _later_passes(work: Array, start: int, rows: int, roots: Array) -> None:
-    """On four times so many rows."""
-    apart = rows * ROW
-    for row in range(rows):
-        own, first = _triple(roots, rows + row), (start + row) * ROW
+def _later_pass(work: Array, start: int, size: int, roots: Array) -> None:
+    """On `size` rows from `start` on."""
+    apart = size // 4 * ROW
+    for row in range(size // 4):
         for lane in range(0, LANES, SLICE):
-            at = first + lane
-            w, x = _slice_at(work, at), _slice_at(work, at + apart)
-            y, z = _slice_at(work, at + 2 * apart), _slice_at(work, at + 3 * apart)
-            _two_passes(work, at, apart, own, w, x, y, z)
+            at = (start + row) * ROW + lane
+            w, x, y, z = _get(work, at), _get(work, at + apart), _get(work, at + 2 * apart), _get(work, at + 3 * apart)
+            _put_turned(work, at, apart, _butterfly(w, x, y, z), roots, size // 4 + row)
+    for lane in range(0, LANES if size == 2 else 0, SLICE):
+        at = start * ROW + lane
+        w, x = _get(work, at), _get(work, at + ROW)
+        _put(work, at, (w[0] + x[0], w[1] + x[1]))
+        _put(work, at + ROW, (w[0] - x[0], w[1] - x[1]))
 
 
 @inline
-def _load_row(work: Array, row: int) -> tuple[Lanes, Lanes]:
-    return load(work, row * ROW), load(work, row * ROW + LANES)
-
-
-@inline
-def _read_row(real: Lanes, imag: Lanes, row: int, reading: Any, bins: Array) -> None:
+def _read_row(work: Array, row: int, reading: Any, bins: Array) -> None:
     """Each of its entries, from `starts[row]` on, names a row of `weights` and a place in `bins`."""
-    order, weights, starts, entries = reading
-    if starts[row] < starts[row + 1]:
-        sine, cosine = sincos_turns(ramp(0.0) * (-order[row] / (order.size * LANES)))
-        real, imag = real * cosine - imag * sine, real * sine + imag * cosine
-        for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
-            c, d = _load_row(weights, entries[entry, 0])
-            bins[np.uint64(entries[entry, 1])] = complex_total(real * c - imag * d, real * d + imag * c)
+    slice_roots, lane_roots, weights, starts, entries = reading
+    if starts[row] == starts[row + 1]:
+        return
+    at, turn = row * ROW, _get(lane_roots, 2 * SLICE * row, SLICE)
+    folded = _butterfly(
+        _get(work, at),
+        _times(_get(work, at + SLICE), _root(slice_roots, 3 * row)),
+        _times(_get(work, at + 2 * SLICE), _root(slice_roots, 3 * row + 1)),
+        _times(_get(work, at + 3 * SLICE), _root(slice_roots, 3 * row + 2)),
+    )
+    for index in range(4):
+        _put(work, at + index * SLICE, _times(folded[index], turn))
+    for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
+        own = entries[entry, 0]
+        real, imag = _times(_get(work, at + (own & 3) * SLICE), _get(weights, 2 * SLICE * own, SLICE))
+        bins[np.uint64(entries[entry, 1])] = complex_total(real, imag)
 
 
 @inline
 def _transform(samples: Array, roots: Array, work: Array, reading: Any, bins: Array) -> None:
-    """Decimation in frequency. Each row of `work` is its real and then its imaginary lanes, in bit-reversed order."""
+    """Decimation in frequency, which leaves the rows in bit-reversed order."""
     rows = work.size // ROW
-    _first_passes(samples, roots, work)
-    leaf = rows // 4
-    while leaf > 2:
-        leaf //= 4
+    _first_pass(samples, roots, work)
     # Depth first, so that the later passes and the reading stay in the cache.
-    for start in range(0, rows, leaf):
-        size = rows // 4
-        while size > leaf:
-            if start & (size - 1) == 0:
-                _later_passes(work, start, size // 4, roots)
-            size //= 4
-        for row in range(start, start + leaf):
-            real, imag = _load_row(work, start)
-            if leaf == 2:
-                other, sign = _load_row(work, start + 1), 1 - 2 * (row - start)
-                real, imag = real + other[0] * sign, imag + other[1] * sign
-            _read_row(real, imag, row, reading, bins)
+    for row in range(rows):
+        size = rows // 4 if row % 2 == 0 else 0
+        while size > 1:
+            if row & (size - 1) == 0:
+                _later_pass(work, row, size, roots)
+            size >>= 2
+        _read_row(work, row, reading, bins)
 
 
 @inline
@@ -145,7 +142,8 @@ def _energy(bins: Array) -> float:
 @kernel(
     reads("complex64", 2),
     reads("complex64"),
-    reads("int64"),
+    reads("complex64"),
+    reads("float32"),
     reads("float32"),
     reads("int32", 2),
     reads("int32", 2),
@@ -160,7 +158,8 @@ def _energy(bins: Array) -> float:
 def _select(
     frame: Array,
     roots: Array,
-    order: Array,
+    slice_roots: Array,
+    lane_roots: Array,
     weights: Array,
     starts: Array,
     entries: Array,
@@ -173,7 +172,8 @@ def _select(
 ) -> None:
     bins, with_mirrors = np.empty(2 * gains.shape[1], np.complex64), mirror_ratio > 0
     for n in range(len(frame)):
-        _transform(frame[n], roots, work, (order, weights, starts[int(with_mirrors)], entries), bins)
+        reading = slice_roots, lane_roots, weights, starts[int(with_mirrors)], entries
+        _transform(frame[n], roots, work, reading, bins)
         for band in range(len(layout)):
             first, count, column, size, place = layout[band]
             own, at = gains[n, column : column + count], place + n * size
@@ -199,18 +199,26 @@ class BinSelector:
         rows, counts = size // LANES, [own.shape[1] for own in gains]
         # The triples of roots for rows that lie `apart` start at the triple of that number.
         turns = np.concatenate([[0], *(np.arange(1 << bit) / (4 << bit) for bit in range(rows.bit_length() - 2))])
-        roots = np.exp(-2j * np.pi * np.outer(turns, [1, 2, 3])).astype(np.complex64).ravel()
+        roots = _roots(turns, [1, 2, 3]).ravel()
         order = np.arange(rows).reshape((2,) * (rows.bit_length() - 1)).T.ravel()
-        across = np.exp(-2j * np.pi / LANES * np.outer(np.arange(LANES), np.arange(LANES)))
-        weights = new_tile(2 * LANES).reshape(-1)
-        weights[:] = np.hstack([across.real, across.imag]).ravel()
+        slice_roots, lane_roots = _roots(order / size * SLICE, [1, 2, 3]).ravel(), _for_slices(order / size)
+        weights = _for_slices(np.arange(LANES) / LANES)
         bins = np.concatenate([first + np.arange(count) for first, count in zip(firsts, counts, strict=True)])
         (own_starts, own), (both_starts, both) = _by_row(bins, order), _by_row(np.append(bins, -bins), order)
         starts, entries = np.array([own_starts, both_starts + len(own)], np.int32), np.concatenate([own, both])
         #: Where each band's spectrum [channels, size] starts among all, and then their end.
         self.places: list[int] = (len(gains[0]) * np.cumsum([0, *sizes])).tolist()
         layout = np.column_stack([firsts, counts, np.cumsum([0, *counts[:-1]]), sizes, self.places[:-1]])
-        self._constants = roots, order, weights, starts, entries, layout, np.concatenate(gains, axis=1)
+        self._constants = (
+            roots,
+            slice_roots,
+            lane_roots,
+            weights,
+            starts,
+            entries,
+            layout,
+            np.concatenate(gains, axis=1),
+        )
         self._work = new_tile(2 * rows).reshape(-1)
         self._spectra = np.zeros((2, self.places[-1]), np.complex64)
         self._mirrored = np.zeros(len(sizes), bool)
@@ -223,6 +231,16 @@ class BinSelector:
         """
         _select(frame, *self._constants, mirror_ratio, self._work, self._spectra, self._mirrored)
         return self._spectra[0], self._spectra[1], self._mirrored.tolist()
+
+
+def _roots(turns: Floats, multiples: Sequence[int]) -> Samples:
+    return np.exp(-2j * np.pi * np.outer(turns, multiples)).astype(np.complex64)
+
+
+def _for_slices(turns: Floats) -> NDArray[np.float32]:
+    """For each, the real and then the imaginary parts of its multiples across a slice."""
+    roots = _roots(turns, range(SLICE))
+    return np.hstack([roots.real, roots.imag]).ravel()
 
 
 def _by_row(bins: Integers, order: Integers) -> tuple[Integers, NDArray[np.int32]]:

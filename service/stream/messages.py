@@ -140,9 +140,9 @@ class Status(StatusReport, Message):
     pass
 
 
-def keys_of(report: BandReport | StatusReport | Message) -> dict[str, Any]:
+def keys_of(report: BandReport | StatusReport | Message, before: dict[str, Any] | None = None) -> dict[str, Any]:
     """Its fields, without those that the array does not measure."""
-    keys = vars(report).copy()
+    keys = (before or {}) | vars(report)
     for key in ELEVATION_KEYS:
         if keys.get(key, 0) is None:
             del keys[key]
@@ -153,12 +153,13 @@ class Envelope:
     """Adds the keys that every message has, and numbers the messages of each topic."""
 
     def __init__(self, station: str) -> None:
-        self._shared = {"version": MESSAGE_VERSION, "station": station, "run_id": uuid.uuid4().hex}
+        self._shared: dict[str, Any] = {"version": MESSAGE_VERSION, "station": station, "run_id": uuid.uuid4().hex}
         self._sent: Counter[str] = Counter()
 
     def wrap(self, topic: str, report: BandReport | StatusReport) -> dict[str, Any]:
-        self._sent[topic] += 1
-        return {**self._shared, "seq": self._sent[topic] - 1, **keys_of(report)}
+        self._shared["seq"] = seq = self._sent[topic]
+        self._sent[topic] = seq + 1
+        return keys_of(report, self._shared)
 
 
 _TYPES: dict[str, type[Message]] = {"bearing": Bearing, "snapshots": Snapshots, "status": Status}

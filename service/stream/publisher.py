@@ -4,6 +4,7 @@ import math
 
 import msgpack
 import zmq
+import zmq.backend
 
 from pdpdoa.dsp import LONGEST_STEP_S
 
@@ -14,7 +15,8 @@ from .messages import COLUMNS, BandReport, Envelope, SnapshotsReport, StatusRepo
 
 #: What a subscriber that stops reading may cost in memory. Past that, it alone loses messages.
 SUBSCRIBER_BYTES = 64 << 20
-_MORE = int(zmq.SNDMORE)  # Arithmetic on the enum would cost more than the send.
+# Arithmetic on the enum, and the Python around the compiled method, would each cost more than the send.
+_MORE, _send = int(zmq.SNDMORE), zmq.backend.Socket.send
 
 
 class Publisher:
@@ -50,8 +52,8 @@ class Publisher:
             if key in message:
                 message[key] = message[key].astype("<f4", copy=False).data
         payload = self._packer.pack(message)
-        self._socket.send(topic.encode(), _MORE)
-        self._socket.send(payload)
+        _send(self._socket, topic.encode(), _MORE)
+        _send(self._socket, payload)
 
     def close(self) -> None:
         self._socket.close(linger=200)
