@@ -3,6 +3,7 @@
 import copy
 
 import numpy as np
+from numba.extending import register_jitable
 
 from pdpdoa.common.array_types import Complexes, Samples
 from pdpdoa.common.simd.jit import inline, kernel, reads, writes
@@ -28,6 +29,13 @@ EXCERPT_SAMPLES = 2048
 PARTS, SHORTEST_PART = 8, 16
 #: The layers of its moments are each part's Σ x xᴴ, then Σ x[t + 1] x[t]ᴴ, and the covariance.
 LAGGED, COVARIANCE = PARTS, PARTS + 1
+
+
+@register_jitable  # type: ignore[untyped-decorator]
+def room_to_split(channels: int, count: int) -> Array:
+    """The zeros after the samples reach one beyond a whole lane, for the lagged products."""
+    rows = count // LANES + 2
+    return new_tile(2 * channels * rows).reshape(channels, 2, rows * LANES)
 
 
 @inline
@@ -104,8 +112,7 @@ def _accumulate(
     Returns Σ |xᵢ|²|xⱼ|² over all i > j, and how many pairs of neighbouring samples there were; and of the covariance,
     the trace and the sum of the products of two channels' powers.
     """
-    channels, rows = len(iq), min(TILE, iq.shape[1]) // LANES + 2
-    x = new_tile(2 * channels * rows).reshape(channels, 2, rows * LANES)
+    channels, x = len(iq), room_to_split(len(iq), min(TILE, iq.shape[1]))
     cross, start, pairs, trace, steady = 0.0, 0, 0, 0.0, 0.0
     while start < iq.shape[1]:
         part = (position + start) // part_samples

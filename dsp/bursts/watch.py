@@ -12,10 +12,10 @@ from scipy.special import gammainccinv
 
 from pdpdoa.common.array_types import Floats, Samples
 from pdpdoa.common.simd.jit import inline, kernel, reads, writes
-from pdpdoa.common.simd.lanes import LANES, Array, bits, load, new_tile, splat, store
+from pdpdoa.common.simd.lanes import LANES, Array, bits, load, splat, store
 
 from ..squelch import evidence_of, order_for, threshold
-from ..window import correlate, split
+from ..window import correlate, room_to_split, split
 
 CELL = LANES
 PULSE_SAMPLES = (1, 2, 4, 8, 16)
@@ -75,7 +75,7 @@ def _watch(
     `seen` cells came before. halves[s] holds Σ x xᴴ over the last whole run of 2ˢ cells.
     """
     channels = len(iq)
-    x = new_tile(4 * channels).reshape(channels, 2, 2 * LANES)
+    x = room_to_split(channels, CELL)
     latest, lower = np.empty((channels, channels), np.complex128), np.empty((channels, channels), np.complex128)
     both = np.empty((channels, channels), np.complex128)
     for cell in range((stop - start) // CELL):

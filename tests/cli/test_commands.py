@@ -3,11 +3,13 @@ import io
 import json
 import os
 import pty
+import re
 import subprocess
 
 import numpy as np
 import pytest
 
+from support.crowds import crowd
 from support.offline import ARRAY_TOML, POSITIONS_M, estimate, make_config, write_sigmf
 from support.running import PDPDOA, rows, run
 from support.signals import ARRAYS, noise, scene
@@ -45,6 +47,14 @@ def test_estimate_as_json_lines_csv_and_snapshots(tmp_path, config, rng):
     snapshots = rows(run("estimate", write_sigmf(tmp_path / "s", iq), "--config", config, "--snapshots"))
     assert [index for index, row in enumerate(snapshots) if row["angle_deg"] is None] == [7]
     assert snapshots[499]["time_ns"] == round(499e9 / 2.4e6)
+
+
+def test_json_and_csv_hold_every_source(tmp_path, config, rng):
+    path = write_sigmf(tmp_path / "r", crowd(rng, POSITIONS_M, [[-41, 20]])[0])
+    (bearing,) = rows(run("estimate", path, "--config", config))
+    assert [source["angle_deg"] for source in bearing["sources"]] == pytest.approx([-41, 20], abs=0.1)
+    (row,) = csv.DictReader(io.StringIO(run("estimate", path, "--config", config, "--format", "csv").stdout))
+    assert json.loads(row["sources"]) == bearing["sources"]
 
 
 def test_only_whole_answers_on_noise(tmp_path, config, rng):
@@ -89,7 +99,8 @@ def test_bad_input_exits_with_2(arguments, words, config):
 
 
 def test_listen_in_a_pipe_and_on_a_terminal(serve):
-    daemon = serve('station = "[red]roof"\n' + ARRAY_TOML + "[source]\nangle_deg = 20\nsample_rate_hz = 200e3")
+    emitter = "emitter = [{ angle_deg = 20, snr_db = 30, echo = [{ angle_deg = -35 }] }]"
+    daemon = serve('station = "[red]roof"\n' + ARRAY_TOML + "[source]\nsample_rate_hz = 200e3\n" + emitter)
     lines = rows(run("listen", daemon.endpoint, "--count", 3))
     assert [round(line["angle_deg"], 1) for line in lines] == [20] * 3
 
@@ -97,7 +108,7 @@ def test_listen_in_a_pipe_and_on_a_terminal(serve):
     env = os.environ | {"TERM": "xterm", "COLUMNS": "100"}
     with subprocess.Popen([*PDPDOA, "listen", daemon.endpoint], stdout=theirs, env=env) as listener:
         screen = b""
-        while "+20.00°".encode() not in screen:
+        while not re.search(r"\+20\.00°.*source 2.*-35\.00°.*echo", screen.decode(errors="replace"), re.DOTALL):
             screen += os.read(ours, 4096)
         listener.terminate()
     assert b"[red]roof" in screen

@@ -3,11 +3,18 @@
 import numpy as np
 import pytest
 
+from pdpdoa.dsp.bands.delays import _filter
+from pdpdoa.dsp.bursts.beam import MOST_GAIN, BurstBeam
+from pdpdoa.dsp.bursts.watch import CELL, Watch
+from pdpdoa.dsp.channel_noise import ChannelNoise
 from pdpdoa.dsp.conditioning import DC_CELL, DcRemover, peak, snapshot_power_dbfs
-from pdpdoa.dsp.squelch import _evidence
-from pdpdoa.dsp.window import Window
+from pdpdoa.dsp.decomposition import decompose
+from pdpdoa.dsp.impulses import IMPULSE_RATIO, RING_DB, _mark
+from pdpdoa.dsp.squelch import _evidence, threshold
+from pdpdoa.dsp.wavefront import Wavefront
+from pdpdoa.dsp.window import LAGGED, PARTS, Window
 
-from support.signals import noise
+from support.signals import noise, tone
 
 
 @pytest.mark.parametrize("scale", [1, 1e-25, 1e25])
@@ -46,3 +53,104 @@ def test_dc_removal(rng):
     fast = np.hstack([remover(piece.copy()) for piece in np.split(x, [1500, 1501, 5000], axis=1)])
     means = np.cumsum(np.average(x.reshape(2, 8, -1), 2, np.hanning(DC_CELL + 2)[1:-1]), axis=1) / np.arange(1, 9)
     np.testing.assert_allclose(fast, x - np.repeat(means[:, [0, *range(7)]], DC_CELL, axis=1), atol=1e-5)
+
+
+def test_window_parts_and_lagged_products(rng):
+    x = noise(rng, 3, 800).astype(np.complex64)
+    window = Window.of(x)
+    parts = x.reshape(3, PARTS, -1).swapaxes(0, 1)
+    np.testing.assert_allclose(window.parts, parts @ parts.conj().mT, atol=1e-3)
+    np.testing.assert_allclose(window.lagged, (parts[..., 1:] @ parts[..., :-1].conj().mT).sum(axis=0) / 792, atol=1e-5)
+
+
+def test_decomposition(rng):
+    x = (noise(rng, 5, 1) * 3 * tone(1024, 0.1) + noise(rng, 5, 1024)) * [[1], [2], [1e-3], [0.5], [1]]
+    window, live = Window.of(x.astype(np.complex64)), np.empty(5, bool)
+    amplitude, correlation, values, vectors, memory, step, scaled, raw = decompose(
+        window.moments, window.excerpt, 1024.0, live
+    )
+    assert live.tolist() == [True, True, False, True, True]
+    np.testing.assert_allclose(amplitude, np.sqrt(np.mean(np.abs(x[live]) ** 2, axis=1)), rtol=1e-5)
+    x = x[live] / amplitude[:, None]
+    np.testing.assert_allclose(correlation, x @ x.conj().T / 1024, atol=1e-5)
+    np.testing.assert_allclose(vectors * values @ vectors.conj().T, correlation, atol=1e-12)
+    rest = vectors[:, 0].conj() @ x
+    lagged = np.abs(np.correlate(rest, rest, "full")[1023 - 64 : 1023 + 65]) ** 2
+    assert memory == pytest.approx(lagged.sum() / lagged.max() / (1 + 128 / 1024), rel=1e-3)
+    steps = (
+        vectors.conj().T @ (window.moments[LAGGED][np.ix_(live, live)] / np.outer(*[amplitude] * 2)) @ vectors
+    ).diagonal()
+    assert step == pytest.approx(steps[-1] - steps[:-1].mean())
+    levels = np.abs(vectors[:, -1]) * [np.ones(4), amplitude]
+    assert [scaled, raw] == pytest.approx(levels.var(axis=1) / np.mean(levels**2, axis=1))
+
+
+@pytest.mark.parametrize("rank", [1, 2])
+def test_channel_noise(rank, rng):
+    x = noise(rng, 7, rank) @ noise(rng, rank, 500) + np.linspace(0.3, 1, 7)[:, None] * noise(rng, 7, 500)
+    x /= np.linalg.norm(x, axis=1, keepdims=True)
+    correlation = x @ x.conj().T
+
+    def beside(vectors):
+        rest = np.eye(7) - vectors @ vectors.conj().T
+        left = (rest @ correlation @ rest).diagonal().real
+        return rest, np.linalg.solve(np.abs(rest) ** 2 + np.eye(7) / 500, left + left.sum() / (7 - rank) / 500)
+
+    start = np.linalg.eigh(correlation)[1][:, -rank:]
+    values, vectors = np.linalg.eigh(correlation - np.diag(beside(start)[1]))
+    rest, own = beside(vectors[:, -rank:])
+    fast = ChannelNoise.fit(correlation, start, 500, 1e-7)
+    np.testing.assert_allclose(fast.signal, np.abs(vectors[:, -rank:]) ** 2 @ values[-rank:])
+    np.testing.assert_allclose(fast.noise, own * 500 / (500 - rank))
+    largest = np.linalg.eigvalsh(rest @ (correlation - np.diag(own)) @ rest)[-1]
+    assert fast.leftover == pytest.approx(largest * (7 - rank) / (6 - rank))
+
+
+def test_the_delay_filter(rng):
+    x, taps = noise(rng, 3, 300).astype(np.complex64), rng.standard_normal((3, 43), np.float32)
+    out = np.empty((3, 250), np.complex64)
+    _filter(x, taps, np.array([0, 8, 3]), out)
+    twin = [np.correlate(row[at:], own)[:250] for row, own, at in zip(x, taps, (0, 8, 3), strict=True)]
+    np.testing.assert_allclose(out, twin, atol=1e-4)
+
+
+def test_impulse_marks(rng):
+    x = np.exp(2j * np.pi * rng.random((3, 2015)))
+    x[:, [0, 700, 701, 1500, 2014]] *= [30, 1000, 4, 3, 100]
+    power, marks = np.mean(np.abs(x) ** 2, axis=0), np.zeros(2015, bool)
+    assert _mark(x.astype(np.complex64), 32, 8, 20.5, marks)
+    rings = (20.5 * np.minimum(10 * np.log10(power) / RING_DB, 1)).astype(int)
+    twin = (np.abs(np.arange(2015)[:, None] - np.arange(2015)) <= rings)[:, power > IMPULSE_RATIO].any(axis=1)
+    np.testing.assert_array_equal(marks, twin)
+
+
+@pytest.mark.parametrize("level", [0.2, 0.25, 0.5])
+def test_the_watch_stops_at_the_first_span_that_passes_the_squelch(level, rng):
+    x = (noise(rng, 4, 8192) + level * (np.arange(8192) > 3000)).astype(np.complex64)
+    watch = Watch(4, 1.0, 4096, 1e-3)
+
+    def passes(end, trigger):
+        span = x[:, end - trigger.samples : end].astype(complex)
+        span /= np.linalg.norm(span, axis=1, keepdims=True)
+        evidence = -np.linalg.slogdet(span @ span.conj().T)[1] * trigger.samples
+        return evidence > threshold(4, trigger.samples, trigger.false_alarm)
+
+    ends = ((end, own) for end in range(0, 8193, CELL) for own in watch.triggers if end >= own.samples)
+    assert watch(x, 0, 8192) == next(each for each in ends if each[0] % (each[1].samples // 2) == 0 and passes(*each))
+
+
+@pytest.mark.parametrize("snr", [2, 10])
+def test_a_burst_s_edges_and_end_are_those_of_its_likeliest_stretch(snr, rng):
+    t = np.arange(900)
+    x = (noise(rng, 4, 900) + (snr / 4) ** 0.5 * ((t >= 100) & (t < 600))).astype(np.complex64)
+    wave = Wavefront.of(Window.of(x[:, 100:600]))
+    beam = BurstBeam(wave, 1e6, 1.0, 900)
+    start, stop, found_snr, samples = beam.edges(x, 0, 900)
+    power = np.abs(wave.vector.conj() / wave.amplitude @ x) ** 2 / wave.noise
+    assert found_snr == pytest.approx(power[start:stop].mean() - 1)
+    assert samples == pytest.approx(power[start:stop].sum() ** 2 / np.sum(power[start:stop] ** 2))
+    loss = np.log1p(found_snr)
+    score = np.cumsum([0, *np.minimum(power * found_snr / (1 + found_snr) - loss, MOST_GAIN * loss)])
+    assert (start, stop) == np.unravel_index(np.triu(score - score[:, None]).argmax(), (901, 901))
+    beam.begin(100, found_snr)
+    assert beam.follow(x, start, start + 100, start + 100, 900, 900)[1:] == (stop, True)

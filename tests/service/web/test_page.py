@@ -1,6 +1,7 @@
 import contextlib
 import re
 import urllib.request
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -31,6 +32,7 @@ name = "empty"
 frequency_hz = 0.99995e9
 bandwidth_hz = 10e3
 """
+SPECTRUM_PAGE = Path(__file__).parents[3] / "docs" / "spectrum.md"
 QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
 
 
@@ -90,6 +92,27 @@ def test_a_circle_with_elevation_reaches_the_stream_the_metrics_and_a_round_dial
     tip = page.evaluate("['x2', 'y2'].map((name) => +document.querySelector('#dial .needle').getAttribute(name))")
     assert tip == pytest.approx([-50, 86.6], abs=0.1)
     expect(page.locator("#dial .element")).to_have_count(5)
+    assert errors == []
+
+
+def test_the_manual_s_crowded_example_reaches_the_client_and_the_page(serve, page):
+    daemon = serve(re.findall("```toml(.*?)```", SPECTRUM_PAGE.read_text(), re.DOTALL)[0])
+    for band, angles_deg, is_echo in (("one", [30, 100], True), ("two", [-60, -120], False)):
+        sources = next(subscribe(daemon.endpoint, f"bearing/{band}/", timeout_s=30)).sources
+        assert [source["angle_deg"] for source in sources] == pytest.approx(angles_deg, abs=0.5)
+        assert [source["echo"] for source in sources] == [False, is_echo]
+
+    errors = []
+    page.on("pageerror", lambda error: errors.append(str(error)))
+    page.goto(daemon.url)
+    expect(page.locator("#sigma")).to_have_text("± 0.01°")
+    expect(page.locator("#sources li")).to_have_text(
+        [re.compile(r"Source 2, an echo\+100\.0\d°± 0\.0\d° · \d+\.\d dB")]
+    )
+    expect(page.locator("#dial .needle")).to_have_count(2)
+    expect(page.get_by_role("button", name="two")).to_contain_text("−60.0°, −120.0°")
+    page.set_viewport_size({"width": 360, "height": 740})
+    wait_for(lambda: page.evaluate("document.documentElement.scrollWidth") <= 360)
     assert errors == []
 
 
