@@ -87,7 +87,7 @@ class _CheckedCache(caching.FunctionCache):  # type: ignore[misc]
 
     def _entry(self, codegen: Any) -> tuple[Path, bytes]:
         """The file for this machine, and the bytes that tie its content to this source and compiler."""
-        machine = hashlib.sha256(repr(codegen.magic_tuple()).encode()).hexdigest()[:12]
+        machine = hashlib.sha256(repr((codegen.magic_tuple(), numba.core.config.BOUNDSCHECK)).encode()).hexdigest()[:12]
         name = f"{self._function.__module__}.{self._function.__name__}.{machine}.kernel"
         source = _source_digest(self._function.__module__)
         return Path(self.cache_path) / name, source + f"{numba.__version__} {sys.version}".encode()

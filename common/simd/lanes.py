@@ -3,7 +3,7 @@
 Kernels written with it read like scalar code, yet every operation is a vector instruction and
 intermediate values stay in registers. LLVM splits the vectors to fit the processor at hand.
 Arithmetic and comparisons work between lanes and numbers; `select` takes the place of `if`.
-Nothing here checks bounds.
+Bounds are checked only with `NUMBA_BOUNDSCHECK=1`.
 """
 
 import operator
@@ -185,6 +185,10 @@ def _pointer(context: Any, builder: Any, signature: Any, values: Any, vector: An
     index = [context.cast(builder, value, given, types.intp) for value, given in pairs]
     index += [context.get_constant(types.intp, 0)] * (kind.ndim - len(index))
     array = context.make_array(kind)(context, builder, values[0])
+    if context.enable_boundscheck:
+        last = builder.add(index[-1], context.get_constant(types.intp, _VECTORS[vector].count - 1))
+        for end in (index, [*index[:-1], last]):
+            cgutils.get_item_pointer(context, builder, kind, array, end, boundscheck=True)
     address = cgutils.get_item_pointer(context, builder, kind, array, index)
     return builder.bitcast(address, _VECTORS[vector].as_pointer())
 
