@@ -20,6 +20,9 @@ from .watch import CELL, Trigger, Watch
 LEAST_PULSE_LOOKS = 1.7
 #: Such a pulse must then be equally strong in all channels: the variance of its levels, beyond noise.
 PULSE_RIPPLE = 0.04
+#: A start is sought twice as far back as the span that stood out, and at least so many samples: a weak burst may be
+#: well under way before a short span happens to show it.
+LEAST_LOOK_BACK = 16 * CELL
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,7 +124,7 @@ class BurstFinder:
         if wave is None:
             return None
         beam = BurstBeam(wave, self._rate_hz, self._memory, self._longest)
-        earliest = max(first - trigger.samples, self._floor)
+        earliest = max(self._position - max(2 * trigger.samples, LEAST_LOOK_BACK), self.kept_from)
         start, stop, snr, samples = self._edges(beam, earliest, last)
         must_fit = samples / self._memory < LEAST_PULSE_LOOKS
         if not self._is_pulse(wave, beam, self._cut(start, stop), snr, must_fit, trigger.false_alarm):
