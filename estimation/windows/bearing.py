@@ -60,11 +60,14 @@ class BearingSolver:
         # Above the horizon a response was never measured, and so would excuse an echo or any change of the array.
         is_level = fit is level or fit.budget.excused > RAISED_SHARE * level.budget.misfit
         found = self._resolve(wave, level, is_level) if self._several else None
+        poor_fit = _is_poor_fit(wave, level if is_level else fit)
         if not found or len(found.fits[0].waves) == 1:
-            poor_fit = _is_poor_fit(wave, level if is_level else fit)
             return self._one_source(wave, uncertainty, fit, poor_fit, found.doubt if found else None)
         left_out = wave.power_after(len(found.space.powers)) / wave.signal
-        return describe(found, uncertainty, _coherence(wave, fit, fit.response[0]), left_out > POOR_SECOND_SHARE)
+        several = describe(found, uncertainty, _coherence(wave, fit, fit.response[0]), left_out > POOR_SECOND_SHARE)
+        if several.is_poor_fit:
+            _steady(several.arrivals[0], self._one_source(wave, uncertainty, level, poor_fit, None).arrivals[0])
+        return several
 
     def _width_power(self, wave: Wavefront, fit: PlaneWaveFit) -> float:
         return wave.signal * self._wavelengths.width_variance(wave, fit.lobes.best)
@@ -154,6 +157,16 @@ class BearingSolver:
         away = nearest_way(lobes.directions[0] - picked, self._model)
         chosen = int(np.abs(away).argmin())
         return (float(lobes.directions[0, chosen] - away[chosen]) if self._model.is_all_round else picked,), chosen
+
+
+def _steady(first: Arrival, alone: Arrival) -> None:
+    """An array's errors move a wave further when others are fitted beside it.
+
+    So the first keeps the direction that it has alone, unless the others show a pull of over one sigma.
+    """
+    pulls_deg = (math.remainder(a - b, 360) for a, b in zip(first.angles_deg, alone.angles_deg, strict=True))
+    if all(abs(pull_deg) < sigma_deg for pull_deg, sigma_deg in zip(pulls_deg, first.sigmas_deg, strict=True)):
+        first.angles_deg, first.is_on_edge = alone.angles_deg, alone.is_on_edge
 
 
 def _lobes_by_loudness(wave: Wavefront, fit: PlaneWaveFit) -> Lobes:

@@ -78,7 +78,7 @@ def test_measured_recordings(shared, tmp_path):
         for row in csv.DictReader((folder / "truth.csv").read_text().splitlines())
     ]
     assert len(errors_deg) == 8
-    assert np.sqrt(np.mean(np.square(errors_deg))) <= 2.6
+    assert np.sqrt(np.mean(np.square(errors_deg))) <= 2.35
 
 
 @pytest.mark.parametrize(

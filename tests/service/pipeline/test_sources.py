@@ -43,6 +43,19 @@ def test_the_errors_of_two_sources_stay_honest_on_an_imperfect_array(positions_m
 
 
 @both_arrays
+def test_a_weak_second_source_costs_the_first_little_on_a_poor_array(positions_m, rng):
+    truths_deg = spaced_deg(rng, positions_m, 200, 40)
+    iq = crowd(rng, positions_m, truths_deg, [15, 3], errors=(15, 1.5))
+    both, alone = (bearings_of(iq, positions_m, estimator={"max_sources": most}) for most in (2, 1))
+    poor = np.array(["poor_fit" in bearing["flags"] for bearing in both]) & (counts(both) == 2)
+    errors_deg = np.abs(
+        apart_deg([[bearing["angle_deg"] for bearing in own] for own in (both, alone)], truths_deg[:, 0])
+    )
+    assert poor.sum() > 50
+    assert np.median(errors_deg[0, poor]) < 1.2 * np.median(errors_deg[1, poor])
+
+
+@both_arrays
 @pytest.mark.parametrize("snr_db", [0, 15, 40])
 def test_an_imperfect_array_grows_no_phantoms(positions_m, snr_db, rng):
     iq = crowd(rng, positions_m, spaced_deg(rng, positions_m, 300), [snr_db], errors=(5, 0.5))
