@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 TOPICS = ("bearing/", "snapshots/", "status/")
 #: Longer than a daemon's first start.
-PATIENCE_S = 30
+PATIENCE_S = 60
 SecretKey = Annotated[Path | None, typer.Option("--secret-key", help="For CURVE: our own .key_secret file.")]
 ServerKeys = Annotated[
     list[Path] | None,
