@@ -9,23 +9,51 @@ from pdpdoa.common.simd.linear import eigh
 
 from .wavefront import NOISE_FLOOR, Wavefront
 
-#: Where the channels are too few to check it, unequal noise explains no wavefront over this many times the noise.
-UNCHECKED_UNEQUAL = 3.0
+#: Where the channels are too few to check it, unequal noise explains no wavefront over this many times the noise,
+#: unless that is one channel's alone: a channel with under this share of the space that the wavefronts leave.
+UNCHECKED_UNEQUAL, OWN_CHANNEL = 3.0, 0.02
+#: A wavefront with under the first share of the strongest's power is the drift of stronger ones, if that explains the
+#: second share of it.
+DRIFT_POWER, DRIFT_SHARE = 0.05, 0.8
 
 
-def count_wavefronts(wave: Wavefront) -> int:
-    """The eigenvalues that stand out from the noise, less those that unequal noise explains. An echo adds none."""
+def count_wavefronts(wave: Wavefront) -> tuple[int, int]:
+    """The least and the most that there are, by the eigenvalues that stand out from the noise. An echo adds none.
+
+    The two differ where unequal noise would explain some, and the channels are too few to settle that.
+    """
     if not wave.may_have_more:
-        return 1
+        return 1, 1
     n = wave.channels
     most = next((rank + 1 for rank in range(n - 2, 0, -1) if wave.power_after(rank)), 1)
+    noise = sum(wave.eigenvalues[:-most]) / (n - most)
+    while most > 2 and _is_drift(wave, most, noise):  # One moving source is fitted as two waves, and joined again.
+        most -= 1
     for rank in range(1, most):
-        noise = sum(wave.eigenvalues[:-most]) / (n - most)
-        power, fit = wave.eigenvalues[-rank - 1] - noise, wave.noise_fit(rank)
-        is_checked = (n - rank) ** 2 > n or power < UNCHECKED_UNEQUAL * noise
-        if is_checked and wave.is_unequal_noise(fit.leftover, power, sum(fit.noise.tolist()) / n):
-            return rank
-    return most
+        power, fit, checks = wave.eigenvalues[-rank - 1] - noise, wave.noise_fit(rank), (n - rank) ** 2 - n
+        is_plausible = checks > 0 or power < UNCHECKED_UNEQUAL * noise or _is_one_channel(wave, rank + 1)
+        if is_plausible and wave.is_unequal_noise(fit.leftover, power, sum(fit.noise.tolist()) / n):
+            return rank, rank if checks > 1 else most
+    return most, most
+
+
+def _is_one_channel(wave: Wavefront, rank: int) -> bool:
+    """Whether so many wavefronts hold all of some channel, as they do if one is that channel's noise."""
+    left = np.mean(np.abs(wave.eigenvectors[:, :-rank]) ** 2, axis=1)
+    return bool(left.min() < OWN_CHANNEL)
+
+
+def _is_drift(wave: Wavefront, rank: int, noise: float) -> bool:
+    """A source that moves adds a wavefront whose signal is its own, times the time."""
+    power = wave.eigenvalues[-rank] - noise
+    if power > DRIFT_POWER * wave.eigenvalues[-1] or len(wave.window.parts) < 4:
+        return False
+    beams = wave.eigenvectors[:, -rank:] / wave.amplitude[:, None]
+    parts = beams.conj().T @ wave.of_live(wave.window.parts) @ beams / wave.window.samples
+    times = np.vander(np.linspace(-1, 1, len(parts)), 2)
+    shared = np.einsum("pa,pi->ai", times, parts[:, 1:, 0]).ravel()
+    among = np.einsum("pa,pb,pij->aibj", times, times, parts[:, 1:, 1:]).reshape(shared.size, -1)
+    return bool(np.vdot(shared, np.linalg.lstsq(among, shared)[0]).real > DRIFT_SHARE * power)
 
 
 @dataclass(eq=False)

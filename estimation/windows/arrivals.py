@@ -11,12 +11,14 @@ from ..arrays.model import ArrayModel, Direction
 from ..uncertainty import Uncertainty
 from .lobes import POINTS_PER_RIPPLE
 from .solution import STUDENT_WIDENING, Arrival, Solution, nearest_way, poor_misfit
-from .sources import Resolved, freedom, unmixing
+from .sources import Resolved, freedom
 from .spread import moving_source, scatter
-from .waves import FIRST
+from .waves import FIRST, unmixing
 
 #: A wave whose signal is this much a stronger one's is its echo.
 ECHO_COHERENCE = 0.8
+#: Stands for the power of a wave whose beam holds no more than noise. Such a wave is not listed.
+NO_POWER = 1e-9
 
 
 def describe(found: Resolved, uncertainty: Uncertainty, coherence: float, has_more: bool) -> Solution:
@@ -24,6 +26,7 @@ def describe(found: Resolved, uncertainty: Uncertainty, coherence: float, has_mo
     waves, model = _Waves(found, uncertainty), found.fitter.finder.model
     arrivals = [arrival for group in waves.neighbours() for arrival in waves.arrivals(group)]
     arrivals.sort(key=lambda arrival: -arrival.power)
+    arrivals[1:] = [arrival for arrival in arrivals[1:] if arrival.snr_db > 10 * math.log10(NO_POWER)]
     is_poor = found.is_misfit and 2 * found.variance > poor_misfit(model, waves.direction(int(waves.powers.argmax())))
     target = found.fitter.targets[0]
     return Solution(
@@ -41,7 +44,7 @@ class _Waves:
         self._beams = beams = unmixing(self._responses)
         self._parts, self._noise = space.scaled(space.wave.window.parts), beams @ beams.conj().T
         self._covariance = beams @ space.covariance @ beams.conj().T - self._noise
-        self.powers: Floats = np.maximum(self._covariance.diagonal().real, 1e-9)
+        self.powers: Floats = np.maximum(self._covariance.diagonal().real, NO_POWER)
         spare = freedom(len(space.scale), len(space.powers), self._count, self._model.coordinates)
         spare = max(spare - found.has_own_gains * (len(space.scale) - 1), 1)
         #: How much more the fit leaves than its weights allow for.
@@ -82,7 +85,7 @@ class _Waves:
             offsets = (self._best.waves[group] - self._best.waves[first])[:, : self._model.coordinates]
             offsets[:, FIRST] = nearest_way(offsets[:, FIRST], self._model)
             if track := moving_source(self._part_powers(group), offsets):
-                power = max(float(self._covariance[np.ix_(group, group)].sum().real), 1e-9)
+                power = max(float(self._covariance[np.ix_(group, group)].sum().real), NO_POWER)
                 direction = tuple((self.direction(first) + track[0]).tolist())
                 return [self._arrival(first, direction, self._variances[first] + track[1], power)]
         return [

@@ -74,18 +74,18 @@ class BearingSolver:
 
     def _resolve(self, wave: Wavefront, level: PlaneWaveFit, is_level: bool) -> Resolved | None:
         """As many independent sources as are plane waves, or else the echoes of one."""
-        for rank in range(min(count_wavefronts(wave), MOST_WAVES), 1, -1):
+        least, most = count_wavefronts(wave)
+        for rank in range(min(most, MOST_WAVES), 1, -1):
             is_more = wave.eigenvalues[-rank] - wave.eigenvalues[0] > self._width_power(wave, level)
-            if is_more and (found := self._resolver(wave, level, rank).independent()):
+            if is_more and (found := self._resolver(wave, level, rank).independent(rank > least)):
                 return found
         ripples = wave.ripple > ECHO_RIPPLE * (wave.own_phase_variance + level.known) and not level.model.is_measured
         if not (level.budget.misfit or ripples) or wave.channels < 4 or wave.looks < 2 or not is_level:
             return None
         power = level.lobes.power.tolist()
         high = [lobe for lobe, own in enumerate(power[:3]) if own > ECHO_LOBES * power[level.lobes.highest]]
-        return self._resolver(wave, level, 1).echoes(
-            [level.lobes.direction(lobe) for lobe in {*high, level.lobes.highest}]
-        )
+        directions = [level.lobes.direction(lobe) for lobe in {*high, level.lobes.highest}]
+        return self._resolver(wave, level, 1).echoes(directions, may_be_gains=not level.budget.misfit)
 
     def _resolver(self, wave: Wavefront, fit: PlaneWaveFit, rank: int) -> Resolver:
         own = fit.model.frequency_hz / self._model.frequency_hz

@@ -12,9 +12,10 @@ from pdpdoa.dsp.signal_space import SignalSpace
 from pdpdoa.dsp.wavefront import centre_turns
 
 from ..arrays.model import Direction
+from .coupling import coupled_cost
 from .lobes import POINTS_PER_RIPPLE, LobeFinder
 from .plane_wave import MISFIT_CHANCE
-from .waves import RATIO, WaveFit, WaveFitter
+from .waves import RATIO, WaveFit, WaveFitter, unmixing
 
 MOST_WAVES, MOST_ECHOES = 8, 2
 #: A fit with this many times the best one's cost is not followed further.
@@ -35,6 +36,8 @@ PHANTOM_CHANCE, ROUGH_PHANTOM_CHANCE = 0.02, 0.001
 DOUBT_CHANCE = 0.5
 #: Waves that would cancel to less than this share of their power are only mimicking a slope.
 LEAST_UNCANCELLED = 0.03
+#: Waves that only mimic unequal noise share about as much power as the weakest has. Real ones share under this of it.
+MOST_SHARED = 0.2
 
 
 @dataclass(eq=False)
@@ -58,12 +61,6 @@ def freedom(elements: int, wavefronts: int, waves: int, coordinates: int) -> int
     return 2 * wavefronts * (elements - waves) - waves * coordinates
 
 
-def unmixing(responses: Complexes) -> Complexes:
-    """The pseudo-inverse, whose rows give each wave's signal."""
-    gram = responses.conj().T @ responses
-    return np.asarray(np.linalg.solve(gram + 1e-9 * np.eye(len(gram)), responses.conj().T), complex)
-
-
 class Resolver:
     """For one window and one count of its independent wavefronts."""
 
@@ -75,19 +72,29 @@ class Resolver:
         self._elements, self._rank = space.vectors.shape
         self._gains, self._has_own_gains = _normalised(space.scale), False
 
-    def independent(self) -> Resolved | None:
-        """A wave for each wavefront, and any echoes. None if some wavefront is no plane wave."""
+    def independent(self, may_be_noise: bool) -> Resolved | None:
+        """A wave for each wavefront, and any echoes. None if some wavefront is no plane wave.
+
+        `may_be_noise` says that unequal noise explains the weakest too, so that the waves must prove independent.
+        """
         found = self._search()
         if found.is_misfit and not self._finder.model.is_measured:
             found = self._with_own_gains(found)
+        if may_be_noise and not self._are_independent(found):
+            return None
         found = self._with_echoes(found)
         return found if self._are_plane_waves(found) else None
 
-    def echoes(self, directions: list[Direction]) -> Resolved:
-        """Of a window's one wavefront, whose highest lobes lie in these directions. It may be left with one wave."""
+    def echoes(self, directions: list[Direction], may_be_gains: bool) -> Resolved:
+        """Of a window's one wavefront, whose highest lobes lie in these directions. It may be left with one wave.
+
+        `may_be_gains` says that only the levels misfit.
+        """
         fitter = self._fitter(self._known)
         fits = fitter.best([fitter.refine(np.array([[*(*own, 0.0)[:2], 1.0]])) for own in directions])
-        return self._with_echoes(Resolved(self._space, fitter, fits, self._known, self._is_misfit(fits[0])))
+        found = Resolved(self._space, fitter, fits, self._known, self._is_misfit(fits[0]))
+        # An echo has a direction, a level and a phase, and so can mimic that many gains.
+        return self._with_echoes(found, can_be_sure=not may_be_gains or self._elements - 1 > 3)
 
     def _with_own_gains(self, found: Resolved) -> Resolved:
         """Gains that nothing has calibrated show in the channels' levels. They are taken if they halve the misfit."""
@@ -98,9 +105,7 @@ class Resolver:
             other = self._search()
         # Part of the levels' ripple is the sources' own, from their chance correlation.
         responses = self._fitter(0).responses(other.fits[0].waves)
-        beams = unmixing(responses)
-        among = beams @ space.covariance @ beams.conj().T - beams @ beams.conj().T
-        own = np.vecdot(responses, responses @ among).real
+        own = np.vecdot(responses, responses @ self._among(responses)).real
         self._gains = _normalised(self._gains * np.sqrt(heard / np.maximum(own, 0.1 * heard)))
         other = self._weighed(other.fits)
         if other.variance < found.variance / 2:
@@ -159,7 +164,7 @@ class Resolver:
         rivals = [fitter.refine(fit.waves) for fit in fits[1 : 2 + 2 * len(best.waves)]]
         return Resolved(self._space, fitter, fitter.best([best, *rivals]), variance, is_misfit, self._has_own_gains)
 
-    def _with_echoes(self, found: Resolved) -> Resolved:
+    def _with_echoes(self, found: Resolved, can_be_sure: bool = True) -> Resolved:
         """More waves than wavefronts, if they explain a misfit far better than they would an array's random errors."""
         fitter, fits, fewer = found.fitter, found.fits, found.fits[0]
         for waves in range(self._rank + 1, min(self._rank + MOST_ECHOES, MOST_WAVES) + 1):
@@ -176,8 +181,10 @@ class Resolver:
             if chance > DOUBT_CHANCE or (self._is_misfit(fits[0]) and chance > PHANTOM_CHANCE):
                 continue
             more = self._weighed(fits)
+            if chance < PHANTOM_CHANCE and not self._finder.model.is_measured:
+                chance = self._phantom_chance(WaveFit(coupled_cost(fitter, fewer), fewer.waves), fits[0])
             is_sure = chance < (ROUGH_PHANTOM_CHANCE * is_rough if more.is_misfit else PHANTOM_CHANCE)
-            if is_sure and not self._cancel(more):
+            if is_sure and can_be_sure and not self._cancel(more):
                 found, fewer = more, fits[0]
             elif not more.is_misfit:
                 found.doubt = more.fits[0].waves[np.abs(self._weights(more)).argmax()]
@@ -188,7 +195,7 @@ class Resolver:
         before, after = (self._freedom(len(fit.waves)) / self._rank for fit in (fewer, more))
         places = max(self._finder.points / POINTS_PER_RIPPLE**self._finder.model.coordinates, 2)
         tries = places ** (len(more.waves) - len(fewer.waves))
-        return tries * float(betainc(after / 2, (before - after) / 2, min(more.cost / fewer.cost, 1.0)))
+        return tries * float(betainc(after / 2, (before - after) / 2, min(more.cost / (fewer.cost + 1e-300), 1.0)))
 
     def _weights(self, found: Resolved) -> Complexes:
         """Of each wave in the first wavefront."""
@@ -197,6 +204,16 @@ class Resolver:
     def _cancel(self, found: Resolved) -> bool:
         weights = self._weights(found)
         return bool(LEAST_UNCANCELLED * self._elements * np.vdot(weights, weights).real > 1)
+
+    def _among(self, responses: Complexes) -> Complexes:
+        """The covariance of the waves' own signals."""
+        beams = unmixing(responses)
+        return beams @ self._space.covariance @ beams.conj().T - beams @ beams.conj().T
+
+    def _are_independent(self, found: Resolved) -> bool:
+        among = self._among(found.fitter.responses(found.fits[0].waves))
+        weakest = int(among.diagonal().real.argmin())
+        return bool(np.abs(np.delete(among[weakest], weakest)).max() < MOST_SHARED * among[weakest, weakest].real)
 
     def _are_plane_waves(self, found: Resolved) -> bool:
         space, targets, waves = self._space, found.fitter.targets, found.fits[0].waves

@@ -207,13 +207,23 @@ class Remainder:
     slopes: Complexes
 
 
+def unmixing(responses: Complexes) -> Complexes:
+    """The pseudo-inverse, whose rows give each wave's signal."""
+    gram = responses.conj().T @ responses
+    return np.asarray(np.linalg.solve(gram + 1e-9 * np.eye(len(gram)), responses.conj().T), complex)
+
+
 class WaveFitter:
     def __init__(self, finder: LobeFinder, live: Booleans, gains: Floats, targets: Complexes) -> None:
         """`gains` multiply the elements' responses and have a mean square of 1. `targets` are in rows."""
-        self.finder, self._steering = finder, finder.steering(live)
+        self.finder, self._live, self._steering = finder, live, finder.steering(live)
         self.gains, self.targets = gains, np.ascontiguousarray(targets)
+        self.xyz_rad = self._steering.constants[0]
         self._given = *self._steering.constants, self._steering.grid, *finder.field, gains, self.targets
         self._steps, self._wraps = finder.steps.tolist(), finder.model.is_all_round
+
+    def with_targets(self, targets: Complexes) -> "WaveFitter":
+        return WaveFitter(self.finder, self._live, self.gains, targets)
 
     def responses(self, waves: Floats) -> Complexes:
         """[elements, waves], with the gains."""

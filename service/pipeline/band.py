@@ -65,7 +65,8 @@ class Band:
         self._probe_samples = max(round(PROBE_S * self._rate_hz), 16)
         # Together the early looks add a tenth to the false alarms of snapshots, and none to bearings.
         self._probe_false_alarm = 0.1 * windowing.false_alarm * self._probe_samples / self._window_samples
-        self._squelch = Squelch(self._memory, SHORTEST_DC_S * self._rate_hz if windowing.ignore_dc else math.inf)
+        dc_samples = SHORTEST_DC_S * self._rate_hz if windowing.ignore_dc else math.inf
+        self._squelch = Squelch(self._memory, dc_samples, windowing.min_snr_db)
         # The burst finder looks up to two windows back, and some way past a burst's end.
         hold = 4 * self._window_samples + 20_000 if windowing.bursts else round(HOLD_S * self._rate_hz)
         self._gate = SquelchGate(lambda block: reporter.snapshots(block, self._time_ns(block.start)), hold)
@@ -162,17 +163,18 @@ class Band:
         solution = self.reporter.solve(wave) if wave else NO_SOLUTION
         yield
         self.hears_signal = self._is_strong(solution)
-        if self.hears_signal:
-            self._gate.open()
-        elif self._windowing.squelch:
-            self._gate.is_open = False
-        else:
+        if not self.hears_signal and not self._windowing.squelch:
             flags |= {"weak"}
             if wave is None and (wave := Wavefront.of(self._window.windows()[0], self._memory)):
                 solution = self.reporter.solve(wave)
         if self.hears_signal or (not self._windowing.squelch and wave) or math.isinf(self._windowing.window_s):
             window = wave.window if wave else self._window.windows()[0]
             self._report(Heard(solution, window, self._images, self._window_ns, flags))
+        if self.hears_signal:
+            self._gate.open()  # After the bearing, some of whose flags the snapshots take.
+        elif self._windowing.squelch:
+            self._gate.is_open = False
+            self.reporter.note_silence()
         self._new_window()
         self._gate.forget_before(self._count - LEAD_IN * self._window_samples)
 
@@ -186,11 +188,11 @@ class Band:
                 continue
             if burst.must_fit and solution.coherence < PULSE_COHERENCE:
                 continue
-            self._gate.forget_before(start)
-            self._gate.release_before(stop)
             for block in self._mirrored:
                 block.add_mirror(images, start, stop)
             self._report(Heard(solution, wave.window, images, self._time_ns(start), self._flags_between(start, stop)))
+            self._gate.forget_before(start)
+            self._gate.release_before(stop)
             self.hears_signal, self._heard_at = True, stop
         # Long enough for the next cut of a long burst, and for a scrape of the metrics to see a short one.
         self.hears_signal &= self._count - self._heard_at < 2 * self._window_samples + self._rate_hz

@@ -24,6 +24,9 @@ from ..stream.messages import BearingReport, SnapshotsReport, Source
 from .gate import BandBlock
 from .ghosts import is_image, real_others
 
+#: Snapshots cannot show these, and take them from the band's latest bearing.
+LASTING_FLAGS = frozenset({"dead_channel", "image"})
+
 
 class Sink(Protocol):
     """Takes the reports. `handed_at_s` is when their newest sample left the driver."""
@@ -67,6 +70,7 @@ class Reporter:
         self._solver = BearingSolver(subband.geometry, subband.passband, pick_deg, settings.max_sources > 1)
         self._is_ambiguous = SnapshotAmbiguity(subband.geometry)
         self._gap_owed: set[str] = set()
+        self._bearing_flags = frozenset[str]()
         #: That of the latest bearing.
         self.solution: Solution | None = None
 
@@ -74,11 +78,15 @@ class Reporter:
         """It is flagged on the next message of each topic, however long the squelch delays that."""
         self._gap_owed = {"snapshots", "bearing"}
 
+    def note_silence(self) -> None:
+        """The next signal may be a real one."""
+        self._bearing_flags -= {"image"}
+
     def snapshots(self, block: BandBlock, time_ns: int) -> None:
         estimates = self._subband.estimator.estimate(block.iq)
-        flags = block.flags | {"ambiguous"} if self._is_ambiguous(estimates) else block.flags
-        if self.solution and self.solution.has_dead_channel:
-            flags |= {"dead_channel"}
+        flags = block.flags | self._bearing_flags if self._bearing_flags else block.flags
+        if self._is_ambiguous(estimates):
+            flags |= {"ambiguous"}
         report = SnapshotsReport(
             band=self._subband.name,
             frequency_hz=self._subband.geometry.frequency_hz,
@@ -112,6 +120,7 @@ class Reporter:
             image = heard.images.image(window.span, window.span / band.noise_memory)
             if is_image(first, image):
                 flags |= {"image"}
+            self._bearing_flags = flags & LASTING_FLAGS
             if others:
                 covers_mirror = abs(band.offset_hz) < band.bandwidth_hz / 2
                 others = real_others(solution, image, covers_mirror)

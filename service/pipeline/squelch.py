@@ -19,6 +19,7 @@ class Squelch:
     noise_memory: float
     #: In a window of at least so many samples, a signal that is mostly DC does not count. Infinite to let it.
     dc_samples: float
+    min_snr_db: float
 
     def listen(self, sifted: SiftedWindow, false_alarm: float | None) -> Wavefront | None:
         """The wavefront of a steady signal, or else that of the pulses. Without `false_alarm` there surely is one."""
@@ -26,7 +27,9 @@ class Squelch:
         wave = self._hear(whole, false_alarm)
         beneath = self._hear(steady, false_alarm or DEFAULT_FALSE_ALARM) if steady else None
         # The flanks of pulses are no steady signal, and the peaks of a signal are no impulses.
-        return wave if beneath is None or (wave and _is_same(wave, beneath)) else beneath
+        if beneath is None or (wave and (beneath.snr_db < self.min_snr_db or _is_same(wave, beneath))):
+            return wave
+        return beneath
 
     def _hear(self, window: Window, false_alarm: float | None) -> Wavefront | None:
         looks = window.samples / self.noise_memory

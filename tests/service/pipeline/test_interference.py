@@ -74,9 +74,9 @@ def with_image(iq, rejection_db, rng):
 @pytest.mark.parametrize("rejection_db", [22, 45])
 def test_an_image_is_flagged_and_its_signal_is_not(rejection_db, bursts, rng):
     iq = with_image(wave(35, flat(rng, 8e3), 45, -50e3) + noise(rng, 5, COUNT), rejection_db, rng)
-    bench = hear(
-        iq, band=[CHANNEL, CHANNEL | {"name": "real", "frequency_hz": 1e9 - 50e3}], estimator={"bursts": bursts}
-    )
+    bands = [CHANNEL, CHANNEL | {"name": "real", "frequency_hz": 1e9 - 50e3}]
+    bench = hear(iq, band=bands, estimator={"bursts": bursts}, publish={"snapshots": True})
+    assert {(block["band"], "image" in block["flags"]) for block in bench.blocks} == {("b", True), ("real", False)}
     flagged = {name: ["image" in b["flags"] for b in bench.bearings if b["band"] == name] for name in ("b", "real")}
     assert flagged == {"b": [True] * 10, "real": [False] * 10}
 
@@ -102,6 +102,12 @@ def test_min_snr_db_keeps_out_noise_that_the_channels_share(rng):
     assert len(hear(site, squelch={"min_snr_db": 0}, band=[CHANNEL | {"min_snr_db": -10}]).bearings) == 10
     for bearing in hear(site + wave(-30, 1, 0), squelch={"min_snr_db": 0}).bearings:
         assert [source["angle_deg"] for source in bearing["sources"]] == pytest.approx([-30], abs=0.2)
+
+
+def test_shared_noise_under_min_snr_db_does_not_hide_pulses(rng):
+    iq = wave(-40, np.arange(COUNT) % 240 < 3, 40) + wave(10, noise(rng, COUNT), -15) + noise(rng, 5, COUNT)
+    bench = hear(iq, band=[], squelch={"min_snr_db": -10})
+    np.testing.assert_allclose(bench.column("angle_deg"), np.full(10, -40), atol=0.1)
 
 
 @pytest.mark.parametrize("scale", [1e-14, 1e14])

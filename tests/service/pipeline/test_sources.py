@@ -9,7 +9,7 @@ from support.crowds import SAMPLES, bearings_of, crowd, found_and_covered, misle
 from support.offline import RATE_HZ, Bench, make_config
 from support.signals import ARRAYS, HALF_WAVE_M, PANEL_M, PLANES, apart_deg, noise, scene, steering, tone
 
-CIRCLE_M, LINE_M = PLANES["5 at 0.35"], ARRAYS["r2-5"]
+CIRCLE_M, LINE_M, ROW_M = PLANES["5 at 0.35"], ARRAYS["r2-5"], np.arange(4) * HALF_WAVE_M
 both_arrays = pytest.mark.parametrize("positions_m", [CIRCLE_M, LINE_M], ids=["circle", "line"])
 
 
@@ -60,6 +60,62 @@ def test_a_weak_second_source_costs_the_first_little_on_a_poor_array(positions_m
 def test_an_imperfect_array_grows_no_phantoms(positions_m, snr_db, rng):
     iq = crowd(rng, positions_m, spaced_deg(rng, positions_m, 300), [snr_db], errors=(5, 0.5))
     assert np.mean(counts(bearings_of(iq, positions_m)) == 1) >= 0.95
+
+
+@pytest.mark.parametrize("positions_m", [ROW_M, CIRCLE_M, PLANES["7 at 1.5"]], ids=["row", "circle", "wide circle"])
+@pytest.mark.parametrize("level_db", [-15, -25])
+@pytest.mark.parametrize("only_neighbours", [False, True])
+def test_coupling_is_no_echo(positions_m, level_db, only_neighbours, rng):
+    places = np.reshape(positions_m, (len(positions_m), -1)) / HALF_WAVE_M
+    apart = np.linalg.norm(places[:, None] - places, axis=2) + 1e9 * np.eye(len(places))
+    pattern = (
+        np.exp(2j) * np.isclose(apart, apart.min())
+        if only_neighbours
+        else apart.min() / apart * np.exp(-1j * np.pi * apart)
+    )
+    coupling = np.eye(len(places)) + 10 ** (level_db / 20) * pattern
+    iq = crowd(
+        rng,
+        positions_m,
+        spaced_deg(rng, positions_m, 100),
+        [20],
+        respond=lambda own_deg: coupling @ steering(positions_m, own_deg),
+    )
+    assert np.mean(counts(bearings_of(iq, positions_m)) == 1) >= 0.95
+
+
+@pytest.mark.parametrize("taper_db", [0.5, 3])
+def test_weaker_ends_of_a_row_are_no_pair_of_waves(taper_db, rng):
+    truths_deg = spaced_deg(rng, ROW_M, 40)
+    iq = crowd(rng, ROW_M, truths_deg, [25])
+    iq[:, [0, -1]] *= 10 ** (-taper_db / 20)
+    assert found_and_covered(bearings_of(iq, ROW_M), truths_deg, 0.1)[0] == 1
+
+
+@pytest.mark.parametrize("positions_m", [ROW_M[:3], CIRCLE_M[[0, 2, 3]]], ids=["row", "triangle"])
+@pytest.mark.parametrize("apart_by_deg", [15, 40])
+def test_three_elements_part_equal_sources_that_look_like_unequal_noise(positions_m, apart_by_deg, rng):
+    truths_deg = spaced_deg(rng, positions_m, 60, apart_by_deg)
+    bearings = bearings_of(crowd(rng, positions_m, truths_deg, [25, 25]), positions_m)
+    assert found_and_covered(bearings, truths_deg)[0] >= 0.9
+
+
+@pytest.mark.parametrize(("elements", "apart_by_deg"), [(3, []), (4, [36])])
+def test_a_noisy_channel_is_no_further_source(elements, apart_by_deg, rng):
+    truths_deg = spaced_deg(rng, ROW_M, 60, *apart_by_deg)
+    iq = crowd(rng, ROW_M[:elements], truths_deg, [20, 18])
+    iq[:, 1] += 0.05 * noise(rng, 60, SAMPLES)
+    assert found_and_covered(bearings_of(iq, ROW_M[:elements]), truths_deg)[0] >= 0.95
+
+
+@pytest.mark.parametrize("positions_m", [ROW_M, LINE_M, CIRCLE_M], ids=["row", "line", "circle"])
+def test_two_sources_seen_from_a_turning_array_stay_two(positions_m, rng):
+    truths_deg, turn_deg = spaced_deg(rng, positions_m, 30, 70), np.linspace(-1, 1, SAMPLES)
+    iq = 0.001 * noise(rng, 30, len(positions_m), SAMPLES)
+    for own, angles_deg in zip(iq, truths_deg, strict=True):
+        for angle_deg, level in zip(angles_deg, (0.03, 0.018), strict=True):
+            own += level * steering(positions_m, angle_deg + turn_deg) * noise(rng, SAMPLES)
+    assert found_and_covered(bearings_of(iq, positions_m), truths_deg, 0.5)[0] >= 0.95
 
 
 @pytest.mark.parametrize(("positions_m", "apart_by_deg"), [(CIRCLE_M, 4), (CIRCLE_M, 8), (LINE_M, 0.7), (LINE_M, 2)])
