@@ -36,8 +36,9 @@ PHANTOM_CHANCE, ROUGH_PHANTOM_CHANCE = 0.02, 0.001
 DOUBT_CHANCE = 0.5
 #: Waves that would cancel to less than this share of their power are only mimicking a slope.
 LEAST_UNCANCELLED = 0.03
-#: Waves that only mimic unequal noise share about as much power as the weakest has. Real ones share under this of it.
-MOST_SHARED = 0.2
+#: Waves that only mimic unequal noise share about as much power as the weakest has. Real ones share under this of it,
+#: or under the second if they are about equally strong and leave no misfit.
+MOST_SHARED, MOST_SHARED_BY_EQUALS = 0.2, 0.45
 
 
 @dataclass(eq=False)
@@ -212,8 +213,10 @@ class Resolver:
 
     def _are_independent(self, found: Resolved) -> bool:
         among = self._among(found.fitter.responses(found.fits[0].waves))
-        weakest = int(among.diagonal().real.argmin())
-        return bool(np.abs(np.delete(among[weakest], weakest)).max() < MOST_SHARED * among[weakest, weakest].real)
+        powers = among.diagonal().real
+        weakest, are_equals = int(powers.argmin()), 4 * powers.min() > powers.max() and not found.is_misfit
+        most = MOST_SHARED_BY_EQUALS if are_equals else MOST_SHARED
+        return bool(np.abs(np.delete(among[weakest], weakest)).max() < most * powers[weakest])
 
     def _are_plane_waves(self, found: Resolved) -> bool:
         space, targets, waves = self._space, found.fitter.targets, found.fits[0].waves
