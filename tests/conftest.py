@@ -15,7 +15,7 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 #: These hold tests whose daemons, radios or mock servers run in real time.
-LIVE_PATHS = ("cli/", "deploy/", "drivers/kraken/", "drivers/soapy/", "service/test_")
+LIVE_PATHS = ("cli/test_calibrate_live", "cli/test_record", "drivers/kraken/", "drivers/soapy/", "service/test_")
 
 
 def _is_live(item):
