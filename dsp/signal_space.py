@@ -83,6 +83,10 @@ class SignalSpace:
             wave, weights / wave.amplitude, covariance, np.array(powers), vectors[:, : -rank - 1 : -1], variances
         )
 
+    def among(self, beams: Complexes) -> Complexes:
+        """The covariance of the signals in these beams, which are rows, without their noise."""
+        return beams @ self.covariance @ beams.conj().T - beams @ beams.conj().T
+
     def scaled(self, matrices: Complexes) -> Complexes:
         """Some of the window's moments."""
         return self.wave.of_live(matrices) * (self.scale * self.scale[:, None])

@@ -43,7 +43,7 @@ class _Waves:
         self.left = found.fitter.remainder(self._best.waves)
         self._beams = beams = unmixing(self._responses)
         self._parts, self._noise = space.scaled(space.wave.window.parts), beams @ beams.conj().T
-        self._covariance = beams @ space.covariance @ beams.conj().T - self._noise
+        self._covariance = space.among(beams)
         self.powers: Floats = np.maximum(self._covariance.diagonal().real, NO_POWER)
         spare = freedom(len(space.scale), len(space.powers), self._count, self._model.coordinates)
         spare = max(spare - found.has_own_gains * (len(space.scale) - 1), 1)

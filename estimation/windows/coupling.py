@@ -4,6 +4,7 @@ import numpy as np
 
 from pdpdoa.common.array_types import Complexes, Floats
 
+from ..arrays.layout import distances
 from .waves import WaveFit, WaveFitter, unmixing
 
 #: Antennas within this many times the least distance are neighbours.
@@ -16,7 +17,7 @@ PROMISING, STEPS = 0.3, 2
 
 def _patterns(xyz_rad: Floats) -> Complexes:
     """What each antenna may pick up from each other: from its neighbours, or falling and lagging with distance."""
-    apart = np.linalg.norm(xyz_rad[:, None] - xyz_rad, axis=2)
+    apart = distances(xyz_rad)
     np.fill_diagonal(apart, np.inf)
     strength = apart.min() / apart
     return np.array([strength > 1 / NEIGHBOURS, strength * np.exp(-1j * np.where(strength > 0, apart, 0))])

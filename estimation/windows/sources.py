@@ -106,7 +106,7 @@ class Resolver:
             other = self._search()
         # Part of the levels' ripple is the sources' own, from their chance correlation.
         responses = self._fitter(0).responses(other.fits[0].waves)
-        own = np.vecdot(responses, responses @ self._among(responses)).real
+        own = np.vecdot(responses, responses @ space.among(unmixing(responses))).real
         self._gains = _normalised(self._gains * np.sqrt(heard / np.maximum(own, 0.1 * heard)))
         other = self._weighed(other.fits)
         if other.variance < found.variance / 2:
@@ -206,13 +206,8 @@ class Resolver:
         weights = self._weights(found)
         return bool(LEAST_UNCANCELLED * self._elements * np.vdot(weights, weights).real > 1)
 
-    def _among(self, responses: Complexes) -> Complexes:
-        """The covariance of the waves' own signals."""
-        beams = unmixing(responses)
-        return beams @ self._space.covariance @ beams.conj().T - beams @ beams.conj().T
-
     def _are_independent(self, found: Resolved) -> bool:
-        among = self._among(found.fitter.responses(found.fits[0].waves))
+        among = self._space.among(unmixing(found.fitter.responses(found.fits[0].waves)))
         powers = among.diagonal().real
         weakest, are_equals = int(powers.argmin()), 4 * powers.min() > powers.max() and not found.is_misfit
         most = MOST_SHARED_BY_EQUALS if are_equals else MOST_SHARED
