@@ -1,7 +1,7 @@
 """A Numba type that holds one float32 for each of `LANES` snapshots.
 
 Kernels written with it read like scalar code, yet every operation is a vector instruction and
-intermediate values stay in registers. LLVM splits the vectors to fit the processor at hand.
+intermediate values stay in registers. Their number suits the processor, so no result may depend on it.
 Arithmetic and comparisons work between lanes and numbers; `select` takes the place of `if`.
 Bounds are checked only with `NUMBA_BOUNDSCHECK=1`.
 """
@@ -16,8 +16,10 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_jitable, register_model, type_callable
 
-#: Two AVX-512 registers, so that two independent chains of operations hide each other's latency.
-LANES = 32
+from .target import TARGET
+
+#: Two registers, so that two independent chains of operations hide each other's latency: 8, 16 or 32.
+LANES = 2 * TARGET.vector_bits // 32
 #: A slice of the lanes, for arithmetic on so many values at once that whole ones would not fit the registers.
 SLICE = 8
 
@@ -110,6 +112,15 @@ for _symbol, _sign in ((operator.lt, "<"), (operator.le, "<="), (operator.gt, ">
 _define_operator(operator.and_, _mask, lambda b, x, y: b.and_(x, y))
 _define_operator(operator.or_, _mask, lambda b, x, y: b.or_(x, y))
 
+
+def _emit_rint(builder: Any, x: Any) -> Any:
+    """From 2²³ on, a float32 has no bits left for a fraction."""
+    size, large = _llvm("fabs")(builder, x), ir.Constant(_FLOATS, [2.0**23] * LANES)
+    # Having a flag keeps Numba from adding the one that would let the two cancel.
+    whole = builder.fsub(builder.fadd(size, large, flags=("contract",)), large, flags=("contract",))
+    return _llvm("copysign")(builder, builder.select(builder.fcmp_ordered("<", size, large), whole, size), x)
+
+
 splat = _operation(_lanes, 1, lambda b, x: x)
 select = _operation(_lanes, 3, lambda b, mask, x, y: b.select(mask, x, y))
 invert = _operation(_mask, 1, lambda b, mask: b.not_(mask))
@@ -120,7 +131,7 @@ maximum = _operation(_lanes, 2, lambda b, x, y: b.select(b.fcmp_ordered(">", x, 
 minimum = _operation(_lanes, 2, lambda b, x, y: b.select(b.fcmp_ordered("<", x, y), x, y))
 fabs = _operation(_lanes, 1, _llvm("fabs"))
 sqrt = _operation(_lanes, 1, _llvm("sqrt"))
-rint = _operation(_lanes, 1, _llvm("rint"))
+rint = _operation(_lanes, 1, _llvm("rint") if TARGET.can_round else _emit_rint)
 copysign = _operation(_lanes, 2, _llvm("copysign"))
 
 

@@ -19,14 +19,19 @@ def _filter(iq: Array, taps: Array, offsets: Array, out: Array) -> None:
     """out[n, m] = Σₖ taps[n, k] · iq[n, offsets[n] + m + k]. Real taps treat I and Q alike."""
     for n in range(len(out)):
         row, to = iq[n, offsets[n] :].view(np.float32), out[n].view(np.float32)
-        whole = to.size - to.size % (2 * LANES)
-        for at in range(0, whole, 2 * LANES):
-            low = high = splat(0.0)
+        whole = to.size if to.size >= 4 * LANES else 0
+        for start in range(0, whole, 4 * LANES):
+            at = min(start, whole - 4 * LANES)  # The last stretch overlaps the one before.
+            a = b = c = d = splat(0.0)  # So many sums at once hide each other's latency.
             for k in range(taps.shape[1]):
-                low += load(row, at + 2 * k) * taps[n, k]
-                high += load(row, at + 2 * k + LANES) * taps[n, k]
-            store(to, at, low)
-            store(to, at + LANES, high)
+                a += load(row, at + 2 * k) * taps[n, k]
+                b += load(row, at + 2 * k + LANES) * taps[n, k]
+                c += load(row, at + 2 * k + 2 * LANES) * taps[n, k]
+                d += load(row, at + 2 * k + 3 * LANES) * taps[n, k]
+            store(to, at, a)
+            store(to, at + LANES, b)
+            store(to, at + 2 * LANES, c)
+            store(to, at + 3 * LANES, d)
         for at in range(whole, to.size):
             to[at] = 0
             for k in range(taps.shape[1]):

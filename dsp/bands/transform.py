@@ -1,6 +1,6 @@
 """The Fourier transform of a long frame, at only the bins that bands need.
 
-A frame is read as rows of `LANES` samples, each of four slices. One fast transform runs down all the columns at once.
+A frame is read as rows of samples, each of four slices. One fast transform runs down all the columns at once.
 A last butterfly folds each row's slices, and each wanted bin is then a weighted sum across one of them.
 """
 
@@ -14,21 +14,23 @@ from pdpdoa.common.array_types import Floats, Integers, Samples
 from pdpdoa.common.simd.jit import inline, kernel, reads, writes
 from pdpdoa.common.simd.lanes import LANES, SLICE, Array, complex_total, load_complex_slice, load_slice, new_tile, store
 
-#: The floats of a row of work: its real lanes, and then its imaginary ones.
-ROW = 2 * LANES
+#: The samples of a row, on any processor.
+COLUMNS = 4 * SLICE
+#: The floats of a row of work: its real parts, and then its imaginary ones.
+ROW = 2 * COLUMNS
 #: A slice's real and imaginary parts.
 Pair = Any
 
 
 @inline
-def _get(work: Array, at: int, apart: int = LANES) -> Pair:
+def _get(work: Array, at: int, apart: int = COLUMNS) -> Pair:
     return load_slice(work, at), load_slice(work, at + apart)
 
 
 @inline
 def _put(work: Array, at: int, x: Pair) -> None:
     store(work, at, x[0])
-    store(work, at + LANES, x[1])
+    store(work, at + COLUMNS, x[1])
 
 
 @inline
@@ -63,7 +65,7 @@ def _first_pass(samples: Array, roots: Array, work: Array) -> None:
     for at in range(0, apart, SLICE):
         w, x = load_complex_slice(samples, at), load_complex_slice(samples, at + apart)
         y, z = load_complex_slice(samples, at + 2 * apart), load_complex_slice(samples, at + 3 * apart)
-        _put_turned(work, at + (at & -LANES), 2 * apart, _butterfly(w, x, y, z), roots, (apart + at) // LANES)
+        _put_turned(work, at + (at & -COLUMNS), 2 * apart, _butterfly(w, x, y, z), roots, (apart + at) // COLUMNS)
 
 
 @inline
@@ -71,11 +73,11 @@ def _later_pass(work: Array, start: int, size: int, roots: Array) -> None:
     """On `size` rows from `start` on."""
     apart = size // 4 * ROW
     for row in range(size // 4):
-        for lane in range(0, LANES, SLICE):
+        for lane in range(0, COLUMNS, SLICE):
             at = (start + row) * ROW + lane
             w, x, y, z = _get(work, at), _get(work, at + apart), _get(work, at + 2 * apart), _get(work, at + 3 * apart)
             _put_turned(work, at, apart, _butterfly(w, x, y, z), roots, size // 4 + row)
-    for lane in range(0, LANES if size == 2 else 0, SLICE):
+    for lane in range(0, COLUMNS if size == 2 else 0, SLICE):
         at = start * ROW + lane
         w, x = _get(work, at), _get(work, at + ROW)
         _put(work, at, (w[0] + x[0], w[1] + x[1]))
@@ -194,15 +196,15 @@ class BinSelector:
     def __init__(self, size: int, firsts: list[int], gains: list[Samples], sizes: list[int]) -> None:
         """Each band has a first bin, the gains [channels, bins] from there on, and the size of its spectrum.
 
-        All sizes are powers of two, and the frame's at least 4 · `LANES`.
+        All sizes are powers of two, and the frame's at least 4 · `COLUMNS`.
         """
-        rows, counts = size // LANES, [own.shape[1] for own in gains]
+        rows, counts = size // COLUMNS, [own.shape[1] for own in gains]
         # The triples of roots for rows that lie `apart` start at the triple of that number.
         turns = np.concatenate([[0], *(np.arange(1 << bit) / (4 << bit) for bit in range(rows.bit_length() - 2))])
         roots = _roots(turns, [1, 2, 3]).ravel()
         order = np.arange(rows).reshape((2,) * (rows.bit_length() - 1)).T.ravel()
         slice_roots, lane_roots = _roots(order / size * SLICE, [1, 2, 3]).ravel(), _for_slices(order / size)
-        weights = _for_slices(np.arange(LANES) / LANES)
+        weights = _for_slices(np.arange(COLUMNS) / COLUMNS)
         bins = np.concatenate([first + np.arange(count) for first, count in zip(firsts, counts, strict=True)])
         (own_starts, own), (both_starts, both) = _by_row(bins, order), _by_row(np.append(bins, -bins), order)
         starts, entries = np.array([own_starts, both_starts + len(own)], np.int32), np.concatenate([own, both])
@@ -219,7 +221,7 @@ class BinSelector:
             layout,
             np.concatenate(gains, axis=1),
         )
-        self._work = new_tile(2 * rows).reshape(-1)
+        self._work = new_tile(rows * ROW // LANES).reshape(-1)
         self._spectra = np.zeros((2, self.places[-1]), np.complex64)
         self._mirrored = np.zeros(len(sizes), bool)
 
@@ -247,5 +249,5 @@ def _by_row(bins: Integers, order: Integers) -> tuple[Integers, NDArray[np.int32
     """The `starts` and `entries` of `_read_row`."""
     rows = order[bins % order.size]
     places = np.argsort(rows, kind="stable")
-    entries = np.column_stack([bins[places] // order.size % LANES, places]).astype(np.int32)
+    entries = np.column_stack([bins[places] // order.size % COLUMNS, places]).astype(np.int32)
     return np.searchsorted(rows[places], np.arange(order.size + 1)), entries

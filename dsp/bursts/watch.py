@@ -17,7 +17,8 @@ from pdpdoa.common.simd.lanes import LANES, Array, bits, load, splat, store
 from ..squelch import evidence_of, order_for, threshold
 from ..window import correlate, room_to_split, split
 
-CELL = LANES
+#: In samples: a whole number of lanes on any processor.
+CELL = 32
 PULSE_SAMPLES = (1, 2, 4, 8, 16)
 #: Noise passes for a pulse less often than this at each sample, since every trigger costs a closer look.
 PULSE_FALSE_ALARM = 1e-9
@@ -28,21 +29,24 @@ LEVEL_CELLS = 32
 @inline
 def _has_pulse(x: Array, power: Array, noise: Array, limits: Array, energy: Array) -> bool:
     """`energy` holds each sample's of the cell before, over the noise, and gets this cell's. Follows the noise."""
-    summed = splat(0.0)
+    for at in range(0, CELL, LANES):
+        store(energy, at, load(energy, CELL + at))
+        store(energy, CELL + at, splat(0.0))
     for n in range(noise.size):
         own = power[n, n].real / CELL
         level = noise[n] if noise[n] > 0 else own
-        real, imag = load(x, (n, 0, 0)), load(x, (n, 1, 0))
-        summed += (real * real + imag * imag) * (1 / (level + 1e-37))
+        for at in range(0, CELL, LANES):
+            real, imag = load(x, (n, 0, at)), load(x, (n, 1, at))
+            store(energy, CELL + at, load(energy, CELL + at) + (real * real + imag * imag) * (1 / (level + 1e-37)))
         noise[n] = level / 2 if own < level / 8 else level + (min(own, 2 * level) - level) / LEVEL_CELLS
-    store(energy, 0, load(energy, CELL))
-    store(energy, CELL, summed)
-    found, back = False, 1
-    for index in range(limits.size):
-        while back < 1 << index:
-            summed += load(energy, CELL - back)
-            back += 1
-        found |= bits(summed > limits[index]) != 0
+    found = False
+    for at in range(CELL, 2 * CELL, LANES):
+        summed, back = load(energy, at), 1
+        for index in range(limits.size):
+            while back < 1 << index:
+                summed += load(energy, at - back)
+                back += 1
+            found |= bits(summed > limits[index]) != 0
     return found
 
 
