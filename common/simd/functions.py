@@ -4,7 +4,7 @@ The coefficients are minimax fits, lowest power first.
 """
 
 from .jit import inline
-from .lanes import Lanes, copysign, exponent, fabs, mantissa, maximum, minimum, rint, select, sqrt
+from .lanes import Lanes, copysign, exponent, fabs, mantissa, rint, select, sqrt
 
 
 @inline
@@ -20,12 +20,11 @@ def sincos_turns(turns: Lanes) -> tuple[Lanes, Lanes]:
 @inline
 def atan2_turns(y: Lanes, x: Lanes) -> Lanes:
     """The phase of x + jy within 2e-5 turns: enough to pick a line, which polishing then refines."""
-    across, along = fabs(y), fabs(x)
-    t = minimum(across, along) / maximum(maximum(across, along), 1e-30)
+    across, along = fabs(y), fabs(x) + 1e-30
+    t = (across - along) / (across + along)  # The tangent of the angle from the quadrant's middle.
     s = t * t
-    turns = t * (0.159029819 + s * (-0.051116585 + s * (0.0232787058 - s * 0.00620488979)))
-    turns = select(across > along, 0.25 - turns, turns)
-    return copysign(select(x < 0.0, 0.5 - turns, turns), y)
+    from_y_axis = 0.125 - t * (0.159029819 + s * (-0.051116585 + s * (0.0232787058 - s * 0.00620488979)))
+    return copysign(0.25 - copysign(from_y_axis, x), y)
 
 
 @inline

@@ -15,6 +15,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_jitable, register_model, type_callable
+from numba.np.arrayobj import populate_array
 
 from .target import TARGET
 
@@ -254,6 +255,59 @@ def _store_complex(context: Any, array: Any, index: Any, real: Any, imag: Any) -
 load, load_slice, store = _loader(_lanes), _loader(_slice), intrinsic(_store)
 load_complex, load_complex_slice = _complex_loader(_lanes), _complex_loader(_slice)
 store_complex = intrinsic(_store_complex)
+
+
+def _look_up(context: Any, table: Any, rows: Any, column: Any) -> Any:
+    """table[row, column : column + 4] for each lane's own row, as four values of lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        array, indices = context.make_array(table)(context, builder, values[0]), builder.fptosi(values[1], _INTEGERS)
+        first, fours = context.cast(builder, values[2], column, types.intp), []
+        for lane in range(LANES):
+            row = builder.zext(builder.extract_element(indices, _INT32(lane)), first.type)
+            if context.enable_boundscheck:
+                last = builder.add(first, first.type(3))
+                cgutils.get_item_pointer(context, builder, table, array, [row, last], boundscheck=True)
+            address = cgutils.get_item_pointer(context, builder, table, array, [row, first])
+            fours.append(builder.load(builder.bitcast(address, ir.VectorType(ir.FloatType(), 4).as_pointer()), align=4))
+        # Each 128 bits of four vectors are then transposed by themselves, which every processor does quickly.
+        vectors = [fours[lane::4] for lane in range(4)]
+        while len(vectors[0]) > 1:
+            order = list(range(2 * vectors[0][0].type.count))
+            vectors = [[_shuffle(builder, *own[at : at + 2], order) for at in range(0, len(own), 2)] for own in vectors]
+
+        def weave(a: Any, b: Any, order: tuple[int, ...]) -> list[Any]:
+            orders = ([group + half + at for group in range(0, LANES, 4) for at in order] for half in (0, 2))
+            return [_shuffle(builder, a, b, own) for own in orders]
+
+        low, high = (weave(vectors[at][0], vectors[at + 1][0], (0, LANES, 1, LANES + 1)) for at in (0, 2))
+        parts = [part for a, b in zip(low, high, strict=True) for part in weave(a, b, (0, 1, LANES, LANES + 1))]
+        return context.make_tuple(builder, signature.return_type, parts)
+
+    return types.UniTuple(_lanes, 4)(table, rows, column), generate
+
+
+def _rows_of(context: Any, tile: Any, first: Any, count: Any) -> Any:
+    """tile[first : first + count], but quicker to compile and to index, since the rows' length is a constant.
+
+    It does not keep the tile alive, so it is for `@inline` helpers.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        whole, part = (context.make_array(tile)(context, builder, value) for value in (values[0], None))
+        start, rows = (context.cast(builder, values[at], signature.args[at], types.intp) for at in (1, 2))
+        lanes, four, row_bytes = (context.get_constant(types.intp, value) for value in (LANES, 4, 4 * LANES))
+        if context.enable_boundscheck:
+            for row in (start, builder.add(start, builder.sub(rows, rows.type(1)))):
+                cgutils.get_item_pointer(context, builder, tile, whole, [row, row.type(0)], boundscheck=True)
+        data = builder.gep(whole.data, [builder.mul(start, lanes)])
+        populate_array(part, data, [rows, lanes], [row_bytes, four], four, None)
+        return part._getvalue()
+
+    return tile(tile, first, count), generate
+
+
+look_up, rows_of = intrinsic(_look_up), intrinsic(_rows_of)
 
 
 @register_jitable  # type: ignore[untyped-decorator]

@@ -1,0 +1,137 @@
+"""The loop over all snapshots, which lines and planes share: project, polish, certify, and otherwise search.
+
+Few lanes of a tile need the search, and few of those have a rival to their highest lobe. So both kinds wait in a
+queue until they fill a tile. A queue has two slots, of which the second takes the overflow. Each turn of the loop
+polishes one slot, whose rows are the snapshots, a lobe of each, and the power that it must beat.
+"""
+
+from typing import Any
+
+import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
+
+from pdpdoa.common.simd.jit import Function, inline
+from pdpdoa.common.simd.lanes import LANES, Array, bits, load, minimum, ramp, rows_of, select, splat, store
+
+from .search import LOBE_ROWS, lobe_start, note_lobe, scan
+from .tiles import PROBE, RUN, energy_of, in_doubt, read_tile
+
+#: The slots: that of the snapshots just read, and the first of each queue.
+FRESH, DOUBTFUL, RIVALS, SLOTS = 0, 1, 3, 5
+#: The first entries of every kernel's `limits`.
+GRID_STEP, CONTENDING_SHARE, CERTAIN_SHARE, IS_ALL_ROUND, IS_IDEAL, SHARED_LIMITS = range(6)
+#: With so many of a run's probe in doubt, projecting costs more than it saves.
+MOST_DOUBTS = PROBE * 5 // 8
+
+
+@inline
+def workspace_rows(elements: int, knots: int) -> int:
+    """What the loop needs for itself. All further rows are scratch space: at least two for each element."""
+    return SLOTS * (2 * elements + LOBE_ROWS + 1) + 3 * knots
+
+
+@inline
+def _hand_back(out: Any, owners: Array, slot: int, chosen: int, results: Array) -> None:
+    """Give each chosen lane's results to its snapshot, unless that has better ones."""
+    while chosen:
+        lane = np.uint64(trailing_zeros(chosen))
+        owner = owners[np.uint64(slot), lane]
+        if results[1, lane] > out[1][owner]:
+            out[0][owner], out[1][owner] = results[0, lane], results[1, lane]
+            if out[2].size:
+                out[2][owner] = results[2, lane]
+        chosen &= chosen - 1
+
+
+@inline
+def _enqueue(slots: Array, owners: Array, height: int, slot: int, lane: int, queue: int, place: int) -> int:
+    """Copy a slot's snapshot to a place in a queue. Returns the first row of the lobe there."""
+    to, column, own = np.uint64(queue + place // LANES % 2), np.uint64(place % LANES), np.uint64(lane)
+    first, last = np.uint64(slot * (height + LOBE_ROWS + 1)), np.uint64(height + LOBE_ROWS)
+    into = to * (last + np.uint64(1))
+    for row in range(np.uint64(height)):
+        slots[into + row, column] = slots[first + row, own]
+    slots[into + last, column], owners[to, column] = slots[first + last, own], owners[np.uint64(slot), own]
+    return np.int64(into) + height
+
+
+def tile_loop(pick: Function, polish: Function, most_steps: tuple[int, int], hopeless_share: float) -> Function:
+    """The loop for an array's own `pick`, which gives a tile's two coordinates from its phases, and its `polish`.
+
+    That takes at most so many steps after the pick and in the search, and gives up a rival that stays under
+    `hopeless_share` of the power to beat. It returns angles and elevations in degrees, power, and the unsettled lanes.
+    """
+
+    def run(iq: Array, rows: Array, constants: Any, grid: Any, limits: Array, space: Any, out: Any) -> int:
+        """Estimate every column of `iq`, whose rows must be contiguous. Returns how many were certified.
+
+        `out` takes the angles, coherences and elevations. Each has room for whole tiles, or the last for nothing.
+        """
+        (work, owners), count, height, knots = space, iq.shape[1], 2 * rows.size, len(grid[2])
+        slot_rows, own_rows = height + LOBE_ROWS + 1, workspace_rows(rows.size, knots)
+        slots, scratch = rows_of(work, 0, SLOTS * slot_rows), rows_of(work, own_rows, len(work) - own_rows)
+        scores, ceilings = rows_of(work, len(slots), 2 * knots), rows_of(work, own_rows - knots, knots)
+        read = queued = searched = noted = polished = doubts = scanned = certified = np.int64(0)
+        knot, contending = knots, splat(0.0)
+        while True:
+            while knot < knots and noted - polished < LANES:
+                chosen = bits(load(ceilings, knot) > contending)
+                while chosen:
+                    lane = trailing_zeros(chosen)
+                    row = _enqueue(slots, owners, height, scanned, lane, np.int64(RIVALS), noted)
+                    note_lobe(scores, grid[2], knot, lane, slots, row, noted % LANES)
+                    chosen, noted = chosen & (chosen - 1), noted + 1
+                knot += 1
+
+            least = LANES if read < count else 1
+            if noted - polished >= (least if searched >= queued else LANES):
+                slot, filled, polished = RIVALS + polished // LANES % 2, noted - polished, polished + LANES
+            elif queued - searched >= least:
+                slot, filled, searched = DOUBTFUL + searched // LANES % 2, queued - searched, searched + LANES
+            elif read < count:
+                slot, filled = np.int64(FRESH), count - read
+            else:
+                return certified
+            x, lobe = rows_of(slots, slot * slot_rows, height), rows_of(slots, slot * slot_rows + height, LOBE_ROWS + 1)
+            energy = read_tile(iq, rows, read, x) if slot == FRESH else energy_of(x)
+            live = (ramp(0.0) < filled) & (energy > 0.0)
+
+            is_picked = slot == FRESH and (read % RUN < PROBE or doubts < MOST_DOUBTS)
+            if is_picked:
+                start, hopeless = pick(x, constants, scratch), energy * (0.9 * limits[CERTAIN_SHARE])
+            else:
+                if slot < RIVALS:
+                    scan(x, grid, limits[IS_ALL_ROUND] > 0, scratch, scores, ceilings, lobe)
+                    store(lobe, LOBE_ROWS, splat(0.0))
+                start, hopeless = lobe_start(lobe, limits[GRID_STEP]), load(lobe, LOBE_ROWS) * hopeless_share
+            steps = most_steps[0] if is_picked else most_steps[1]
+            angle_deg, elevation_deg, power, unsettled = polish(x, constants, scratch, start, live, hopeless, steps)
+            coherence = minimum(power / energy, 1.0)
+
+            if slot == FRESH:
+                for lane in range(LANES):
+                    owners[FRESH, lane] = read + lane
+                if is_picked:
+                    doubtful = in_doubt(x, power, energy, limits[CERTAIN_SHARE], limits[IS_IDEAL] > 0)
+                    doubtful = live & (doubtful | unsettled | (power <= hopeless))
+                    chosen, before, coherence = bits(doubtful), queued, select(doubtful, 0.0, coherence)
+                    while chosen:
+                        _enqueue(slots, owners, height, slot, trailing_zeros(chosen), np.int64(DOUBTFUL), queued)
+                        chosen, queued = chosen & (chosen - 1), queued + 1
+                    doubts = doubts * (read % RUN > 0) + (queued - before) * (read % RUN < PROBE)
+                    certified += min(filled, LANES) - (queued - before)
+                store(out[0], read, select(live, angle_deg, np.nan))
+                store(out[1], read, select(live, coherence, np.nan))
+                if out[2].size:
+                    store(out[2], read, select(live, elevation_deg, np.nan))
+                read += LANES
+            else:
+                store(scratch, 0, angle_deg)
+                store(scratch, 1, coherence)
+                store(scratch, 2, elevation_deg)
+                _hand_back(out, owners, slot, bits(power > load(lobe, LOBE_ROWS)), scratch)
+            if slot < RIVALS and not is_picked:
+                store(lobe, LOBE_ROWS, power)
+                knot, scanned, contending = np.int64(0), slot, select(live, power * limits[CONTENDING_SHARE], np.inf)
+
+    return inline(run)
