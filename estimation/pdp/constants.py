@@ -14,7 +14,7 @@ from .cells import Cells
 from .grid import POINTS_PER_RIPPLE, SPARE_KNOTS, Grid, line_grid, plane_grid
 from .pattern import Lines
 
-Constants = tuple[NDArray[Any], ...]
+Constants = tuple[Any, ...]
 #: Baselines that reach less far than this share in some direction are taken not to span it.
 THIN = 0.02
 TAU = 2 * np.pi
@@ -56,7 +56,7 @@ def line_constants(model: LineArray, lines: Lines) -> Constants:
     # After a Newton step of 0.03 rad at the array's ends, the error left is about its cube.
     tolerance_u = min(0.06 / (np.pi * model.aperture), 0.01)
     search = _search_constants(model, line_grid(model), 1, [0], [*model.field, tolerance_u])
-    return rows, _single(elements), _single(line_table), lines.wrap_pair, *search
+    return rows, (_single(elements), _single(line_table), lines.wrap_pair), 2 * model.elements, *search
 
 
 def plane_constants(model: ArrayModel, cells: Cells) -> Constants:
@@ -90,16 +90,18 @@ def plane_constants(model: ArrayModel, cells: Cells) -> Constants:
     elements = np.column_stack([xyz, 1 + 0 * x, x, y, x * x, x * y, y * y, z, x * z, y * z, z * z, 0 * z, 0 * z])
     deviations = np.ascontiguousarray(model.deviation_table.transpose(0, 2, 1), np.complex64).view(np.float32)
     deviations = deviations.reshape(-1, 6 * model.elements)
-    return (
-        np.arange(model.elements),
+    own = (
         _single(elements),
         cells.pairs,
         _single(np.column_stack([baselines, weights.T, fit_weights.T])),
         cells.wraps,
         _single(cell_table),
         np.pad(deviations, ((0, 0), (0, -deviations.shape[1] % 4))),  # The kernel looks them up in fours.
-        *_search_constants(model, plane_grid(model, elevations), TAU, rows / TAU, limits),
     )
+    # The pick keeps a row for each pair and cell, and the polish two tiles and the deviations.
+    scratch_rows = max(len(baselines) + len(cells), 4 * model.elements + own[-1].shape[1])
+    search = _search_constants(model, plane_grid(model, elevations), TAU, rows / TAU, limits)
+    return np.arange(model.elements), own, scratch_rows, *search
 
 
 def _normal(model: ArrayModel, spanned: Floats) -> Floats:

@@ -2,12 +2,9 @@
 
 from typing import Any
 
-import numpy as np
-
 from pdpdoa.common.simd.functions import asin_deg, atan2_turns, sincos_turns
-from pdpdoa.common.simd.jit import inline, kernel, reads, writes
+from pdpdoa.common.simd.jit import inline, reads
 from pdpdoa.common.simd.lanes import (
-    LANES,
     Array,
     Lanes,
     Mask,
@@ -17,13 +14,12 @@ from pdpdoa.common.simd.lanes import (
     load,
     maximum,
     minimum,
-    new_tile,
     select,
     splat,
     store,
 )
 
-from .loop import GRID_STEP, SHARED_LIMITS, SLOTS, tile_loop, workspace_rows
+from .loop import GRID_STEP, SHARED_LIMITS, loop_kernel
 from .tiles import times_conjugate
 
 #: Columns of `elements`: turns per unit of u, the same in radians and its square; and for the pair that ends at this
@@ -36,9 +32,9 @@ LOW_U, HIGH_U, TOLERANCE_U = range(SHARED_LIMITS, SHARED_LIMITS + 3)
 
 
 @inline
-def _pick_line(x: Array, constants: Any, projected: Array) -> tuple[Lanes, Lanes]:
+def _pick_line(x: Array, own: Any, limits: Array, projected: Array) -> tuple[Lanes, Lanes]:
     """u by phase-difference projection on the neighbouring pairs."""
-    elements, lines, wrap_pair, _ = constants
+    elements, lines, wrap_pair = own
     along = fitted = splat(0.0)
     for n in range(1, len(elements)):
         real, imag = times_conjugate(load(x, 2 * n), load(x, 2 * n + 1), load(x, 2 * n - 2), load(x, 2 * n - 1))
@@ -59,13 +55,15 @@ def _pick_line(x: Array, constants: Any, projected: Array) -> tuple[Lanes, Lanes
 
 
 @inline
-def _polish(x: Array, constants: Any, turned: Array, start: Any, moving: Mask, hopeless: Lanes, steps: int) -> Any:
+def _polish(
+    x: Array, own: Any, limits: Array, turned: Array, start: Any, moving: Mask, hopeless: Lanes, steps: int
+) -> Any:
     """Climb |a(u)ᴴx|² in the `moving` lanes. Returns the angle, no elevation, that power, and the unsettled lanes.
 
     Newton's method runs on the logarithm, which is nearly a parabola over most of a lobe.
     A lane whose power stays below `hopeless` is given up.
     """
-    elements, limits, power = constants[0], constants[3], splat(0.0)
+    elements, power = own[0], splat(0.0)
     reach = splat(0.75 * limits[GRID_STEP])
     u = maximum(minimum(start[0], limits[HIGH_U]), limits[LOW_U])
     for _ in range(steps):
@@ -101,38 +99,5 @@ def _polish(x: Array, constants: Any, turned: Array, start: Any, moving: Mask, h
     return asin_deg(u), splat(0.0), power, moving
 
 
-_run = tile_loop(_pick_line, _polish, (3, 8), 0.99)
-
-
-@kernel(
-    reads("complex64", 2, "A"),
-    reads("int64"),
-    reads("float32", 2),
-    reads("float32", 2),
-    reads("int64"),
-    reads("float32", 3),
-    reads("int64", 2),
-    reads("float32", 2),
-    reads("float32"),
-    writes("float32"),
-    writes("float32"),
-    writes("float32"),
-)
-def estimate(
-    iq: Array,
-    rows: Array,
-    elements: Array,
-    lines: Array,
-    wrap_pair: Array,
-    steering: Array,
-    knots: Array,
-    places: Array,
-    limits: Array,
-    angle_deg: Array,
-    coherence: Array,
-    elevation_deg: Array,
-) -> int:
-    """As `tile_loop` describes. `rows` lists the channels along the axis, and `elevation_deg` must be empty."""
-    constants, grid = (elements, lines, wrap_pair, limits), (steering, knots, places)
-    space = new_tile(workspace_rows(rows.size, len(places)) + 2 * rows.size), np.empty((SLOTS, LANES), np.uint64)
-    return int(_run(iq, rows, constants, grid, limits, space, (angle_deg, coherence, elevation_deg)))
+_OWN_TYPES = reads("float32", 2), reads("float32", 2), reads("int64")
+estimate = loop_kernel("estimate", _OWN_TYPES, _pick_line, _polish, (3, 8), 0.99)

@@ -5,13 +5,15 @@ queue until they fill a tile. A queue has two slots, of which the second takes t
 polishes one slot, whose rows are the snapshots, a lobe of each, and the power that it must beat.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numba import types
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from pdpdoa.common.simd.jit import Function, inline
-from pdpdoa.common.simd.lanes import LANES, Array, bits, load, minimum, ramp, rows_of, select, splat, store
+from pdpdoa.common.simd.jit import Function, inline, kernel, reads, writes
+from pdpdoa.common.simd.lanes import LANES, Array, bits, load, minimum, new_tile, ramp, rows_of, select, splat, store
 
 from .search import LOBE_ROWS, lobe_start, note_lobe, scan
 from .tiles import PROBE, RUN, energy_of, in_doubt, read_tile
@@ -22,12 +24,6 @@ FRESH, DOUBTFUL, RIVALS, SLOTS = 0, 1, 3, 5
 GRID_STEP, CONTENDING_SHARE, CERTAIN_SHARE, IS_ALL_ROUND, IS_IDEAL, SHARED_LIMITS = range(6)
 #: With so many of a run's probe in doubt, projecting costs more than it saves.
 MOST_DOUBTS = PROBE * 5 // 8
-
-
-@inline
-def workspace_rows(elements: int, knots: int) -> int:
-    """What the loop needs for itself. All further rows are scratch space: at least two for each element."""
-    return SLOTS * (2 * elements + LOBE_ROWS + 1) + 3 * knots
 
 
 @inline
@@ -55,31 +51,51 @@ def _enqueue(slots: Array, owners: Array, height: int, slot: int, lane: int, que
     return np.int64(into) + height
 
 
-def tile_loop(pick: Function, polish: Function, most_steps: tuple[int, int], hopeless_share: float) -> Function:
-    """The loop for an array's own `pick`, which gives a tile's two coordinates from its phases, and its `polish`.
+def loop_kernel(
+    name: str, own_types: Sequence[Any], pick: Function, polish: Function, most_steps: tuple[int, int], hope: float
+) -> Function:
+    """The kernel for an array's own `pick`, which gives two coordinates from a tile's phases, and its own `polish`.
 
-    That takes at most so many steps after the pick and in the search, and gives up a rival that stays under
-    `hopeless_share` of the power to beat. It returns angles and elevations in degrees, power, and the unsettled lanes.
+    That takes at most so many steps after the pick and in the search, and gives up a rival that stays under the share
+    `hope` of the power to beat. It returns angles and elevations in degrees, the power, and the unsettled lanes.
     """
 
-    def run(iq: Array, rows: Array, constants: Any, grid: Any, limits: Array, space: Any, out: Any) -> int:
+    def estimate(
+        iq: Array,
+        rows: Array,
+        own: Any,
+        scratch_rows: int,
+        steering: Array,
+        knots: Array,
+        places: Array,
+        limits: Array,
+        angles_deg: Array,
+        coherences: Array,
+        elevations_deg: Array,
+    ) -> int:
         """Estimate every column of `iq`, whose rows must be contiguous. Returns how many were certified.
 
-        `out` takes the angles, coherences and elevations. Each has room for whole tiles, or the last for nothing.
+        `rows` lists the channels in the order of the elements. Each output has room for whole tiles, or the last for
+        nothing.
         """
-        (work, owners), count, height, knots = space, iq.shape[1], 2 * rows.size, len(grid[2])
-        slot_rows, own_rows = height + LOBE_ROWS + 1, workspace_rows(rows.size, knots)
-        slots, scratch = rows_of(work, 0, SLOTS * slot_rows), rows_of(work, own_rows, len(work) - own_rows)
-        scores, ceilings = rows_of(work, len(slots), 2 * knots), rows_of(work, own_rows - knots, knots)
+        count, height, all_knots = iq.shape[1], 2 * rows.size, len(places)
+        slot_rows, owners = height + LOBE_ROWS + 1, np.empty((SLOTS, LANES), np.uint64)
+        work = new_tile(scratch_rows + 3 * all_knots + SLOTS * slot_rows)
+        scores, ceilings = (
+            rows_of(work, scratch_rows, 2 * all_knots),
+            rows_of(work, scratch_rows + 2 * all_knots, all_knots),
+        )
+        slots = rows_of(work, scratch_rows + 3 * all_knots, SLOTS * slot_rows)
         read = queued = searched = noted = polished = doubts = scanned = certified = np.int64(0)
-        knot, contending = knots, splat(0.0)
+        knot, contending = all_knots, splat(0.0)
         while True:
-            while knot < knots and noted - polished < LANES:
+            scratch = rows_of(work, 0, scratch_rows)  # In the loop, since Numba frees `work` after its last use.
+            while knot < all_knots and noted - polished < LANES:
                 chosen = bits(load(ceilings, knot) > contending)
                 while chosen:
                     lane = trailing_zeros(chosen)
                     row = _enqueue(slots, owners, height, scanned, lane, np.int64(RIVALS), noted)
-                    note_lobe(scores, grid[2], knot, lane, slots, row, noted % LANES)
+                    note_lobe(scores, places, knot, lane, slots, row, noted % LANES)
                     chosen, noted = chosen & (chosen - 1), noted + 1
                 knot += 1
 
@@ -98,14 +114,14 @@ def tile_loop(pick: Function, polish: Function, most_steps: tuple[int, int], hop
 
             is_picked = slot == FRESH and (read % RUN < PROBE or doubts < MOST_DOUBTS)
             if is_picked:
-                start, hopeless = pick(x, constants, scratch), energy * (0.9 * limits[CERTAIN_SHARE])
+                start, hopeless = pick(x, own, limits, scratch), energy * (0.9 * limits[CERTAIN_SHARE])
             else:
                 if slot < RIVALS:
-                    scan(x, grid, limits[IS_ALL_ROUND] > 0, scratch, scores, ceilings, lobe)
+                    scan(x, (steering, knots, places), limits[IS_ALL_ROUND] > 0, scratch, scores, ceilings, lobe)
                     store(lobe, LOBE_ROWS, splat(0.0))
-                start, hopeless = lobe_start(lobe, limits[GRID_STEP]), load(lobe, LOBE_ROWS) * hopeless_share
+                start, hopeless = lobe_start(lobe, limits[GRID_STEP]), load(lobe, LOBE_ROWS) * hope
             steps = most_steps[0] if is_picked else most_steps[1]
-            angle_deg, elevation_deg, power, unsettled = polish(x, constants, scratch, start, live, hopeless, steps)
+            angle_deg, elevation_deg, power, unsettled = polish(x, own, limits, scratch, start, live, hopeless, steps)
             coherence = minimum(power / energy, 1.0)
 
             if slot == FRESH:
@@ -120,18 +136,23 @@ def tile_loop(pick: Function, polish: Function, most_steps: tuple[int, int], hop
                         chosen, queued = chosen & (chosen - 1), queued + 1
                     doubts = doubts * (read % RUN > 0) + (queued - before) * (read % RUN < PROBE)
                     certified += min(filled, LANES) - (queued - before)
-                store(out[0], read, select(live, angle_deg, np.nan))
-                store(out[1], read, select(live, coherence, np.nan))
-                if out[2].size:
-                    store(out[2], read, select(live, elevation_deg, np.nan))
+                store(angles_deg, read, select(live, angle_deg, np.nan))
+                store(coherences, read, select(live, coherence, np.nan))
+                if elevations_deg.size:
+                    store(elevations_deg, read, select(live, elevation_deg, np.nan))
                 read += LANES
             else:
                 store(scratch, 0, angle_deg)
                 store(scratch, 1, coherence)
                 store(scratch, 2, elevation_deg)
+                out = angles_deg, coherences, elevations_deg
                 _hand_back(out, owners, slot, bits(power > load(lobe, LOBE_ROWS)), scratch)
             if slot < RIVALS and not is_picked:
                 store(lobe, LOBE_ROWS, power)
                 knot, scanned, contending = np.int64(0), slot, select(live, power * limits[CONTENDING_SHARE], np.inf)
 
-    return inline(run)
+    # The compile cache goes by the name, and watches what the module imports.
+    estimate.__module__, estimate.__name__, estimate.__qualname__ = polish.__module__, name, name
+    given = reads("complex64", 2, "A"), reads("int64"), types.Tuple(own_types), "int64"
+    search = reads("float32", 3), reads("int64", 2), reads("float32", 2), reads("float32")
+    return kernel(*given, *search, *[writes("float32")] * 3)(estimate)

@@ -17,8 +17,6 @@ from .tiles import times_conjugate
 
 #: Columns of `elements`, in threes: x, y and z in wavelengths; and then in radians 1, x, y; xx, xy, yy; z, xz, yz; zz.
 POSITION, FIRST, SECOND, UPWARD, UPWARD_SQUARED = range(0, 15, 3)
-#: Rows of scratch space for each element: the turned snapshot, the same by the deviation's slope, and the deviation.
-SCRATCH_ROWS = 11
 TAU = 2 * math.pi
 
 Pair = Any

@@ -14,9 +14,8 @@ from typing import Any
 import numpy as np
 
 from pdpdoa.common.simd.functions import asin_deg, atan2_turns, sincos_turns
-from pdpdoa.common.simd.jit import Function, inline, kernel, reads, writes
+from pdpdoa.common.simd.jit import Function, inline, reads
 from pdpdoa.common.simd.lanes import (
-    LANES,
     Array,
     Lanes,
     Mask,
@@ -27,7 +26,6 @@ from pdpdoa.common.simd.lanes import (
     look_up,
     maximum,
     minimum,
-    new_tile,
     rint,
     select,
     splat,
@@ -35,8 +33,8 @@ from pdpdoa.common.simd.lanes import (
     store,
 )
 
-from .loop import GRID_STEP, SHARED_LIMITS, SLOTS, tile_loop, workspace_rows
-from .plane_beam import SCRATCH_ROWS, TAU, beam_function
+from .loop import GRID_STEP, SHARED_LIMITS, loop_kernel
+from .plane_beam import TAU, beam_function
 from .tiles import times_conjugate
 
 #: Columns of `pairs`: the baseline in wavelengths, and the pair's weights in the projection and in the best fit of k.
@@ -50,9 +48,9 @@ LOW, HIGH, LOWEST, HIGHEST, RISE, TOLERANCE, SIDE, LENGTH_WEIGHT, NORMAL = range
 
 
 @inline
-def _pick_cell(x: Array, constants: Any, scratch: Array) -> tuple[Lanes, Lanes, Lanes]:
+def _pick_cell(x: Array, own: Any, limits: Array, scratch: Array) -> tuple[Lanes, Lanes, Lanes]:
     """k by phase-difference projection on the tree's pairs."""
-    _, ends, pairs, wraps, cells, _, limits = constants
+    _, ends, pairs, wraps, cells, _ = own
     for m in range(len(pairs)):
         one, other = 2 * ends[m, 1], 2 * ends[m, 0]
         real, imag = times_conjugate(load(x, one), load(x, one + 1), load(x, other), load(x, other + 1))
@@ -91,8 +89,8 @@ def _step(value: Lanes, slope: Lanes, concavity: Lanes, reach: Lanes, low: float
 
 
 def _pick(general: bool) -> Function:
-    def pick(x: Array, constants: Any, scratch: Array) -> tuple[Lanes, Lanes]:
-        (kx, ky, kz), limits = _pick_cell(x, constants, scratch), constants[6]
+    def pick(x: Array, own: Any, limits: Array, scratch: Array) -> tuple[Lanes, Lanes]:
+        kx, ky, kz = _pick_cell(x, own, limits, scratch)
         # What the baselines do not span makes k a unit vector.
         missing = sqrt(maximum(1.0 - kx * kx - ky * ky - kz * kz, 0.0))
         kx, ky, kz = kx + missing * limits[NORMAL], ky + missing * limits[NORMAL + 1], kz + missing * limits[NORMAL + 2]
@@ -108,13 +106,15 @@ def _pick(general: bool) -> Function:
 def _polish(general: bool) -> Function:
     beam = beam_function(general)
 
-    def polish(x: Array, constants: Any, scratch: Array, start: Any, moving: Mask, hopeless: Lanes, steps: int) -> Any:
+    def polish(
+        x: Array, own: Any, limits: Array, scratch: Array, start: Any, moving: Mask, hopeless: Lanes, steps: int
+    ) -> Any:
         """Climb from `start` in the `moving` lanes. Returns the angle, elevation and power, and the unsettled lanes.
 
         Newton's method runs on the logarithm, which is nearly a parabola over most of a lobe.
         A lane whose power stays below `hopeless` is given up.
         """
-        elements, table, limits = constants[0], constants[5], constants[6]
+        elements, table = own[0], own[5]
         angle = maximum(minimum(start[0], limits[HIGH]), limits[LOW])
         elevation = maximum(minimum(start[1], limits[HIGHEST]), limits[LOWEST])
         power, reach, rise = splat(0.0), splat(0.75 * limits[GRID_STEP]), splat(limits[RISE])
@@ -158,33 +158,8 @@ def _polish(general: bool) -> Function:
 
 @functools.cache
 def compiled(general: bool) -> Function:
-    """The kernel, which is compiled when it is first asked for. Its arguments are as `tile_loop` describes."""
-    run = tile_loop(_pick(general), _polish(general), *(((10, 20), 0.9) if general else ((3, 8), 0.99)))
-
-    def estimate(
-        iq: Array,
-        rows: Array,
-        elements: Array,
-        ends: Array,
-        pairs: Array,
-        wraps: Array,
-        cells: Array,
-        table: Array,
-        steering: Array,
-        knots: Array,
-        places: Array,
-        limits: Array,
-        angle_deg: Array,
-        coherence: Array,
-        elevation_deg: Array,
-    ) -> int:
-        constants, grid = (elements, ends, pairs, wraps, cells, table, limits), (steering, knots, places)
-        work = new_tile(workspace_rows(rows.size, len(places)) + max(len(pairs) + len(cells), SCRATCH_ROWS * rows.size))
-        space = work, np.empty((SLOTS, LANES), np.uint64)
-        return int(run(iq, rows, constants, grid, limits, space, (angle_deg, coherence, elevation_deg)))
-
-    estimate.__name__ = "estimate_general" if general else "estimate_plain"  # The compile cache goes by it.
-    matrix, indices, column = reads("float32", 2), reads("int64", 2), writes("float32")
-    own = matrix, indices, matrix, indices, matrix, matrix
-    search = reads("float32", 3), indices, matrix, reads("float32")
-    return kernel(reads("complex64", 2, "A"), reads("int64"), *own, *search, column, column, column)(estimate)
+    """The kernel, which is made when it is first asked for."""
+    matrix, indices = reads("float32", 2), reads("int64", 2)
+    own_types = matrix, indices, matrix, indices, matrix, matrix
+    name, most_steps, hope = ("estimate_general", (10, 20), 0.9) if general else ("estimate_plain", (3, 8), 0.99)
+    return loop_kernel(name, own_types, _pick(general), _polish(general), most_steps, hope)
