@@ -17,6 +17,8 @@ from .pattern import Lines
 Constants = tuple[Any, ...]
 #: Baselines that reach less far than this share in some direction are taken not to span it.
 THIN = 0.02
+#: The longest step of the polish, which must not leap over a peak.
+REACH_RIPPLES = 0.75 / POINTS_PER_RIPPLE
 TAU = 2 * np.pi
 
 
@@ -53,9 +55,10 @@ def line_constants(model: LineArray, lines: Lines) -> Constants:
     half_norms = 0.5 * np.sum(lines.projection_points_turns() ** 2, axis=1)
     line_table = np.column_stack([np.diff(half_norms, prepend=0), lines.unwrapping_turns() @ fit_weights[1:]])
 
+    reach_u = REACH_RIPPLES * 2 / model.aperture
     # After a Newton step of 0.03 rad at the array's ends, the error left is about its cube.
     tolerance_u = min(0.06 / (np.pi * model.aperture), 0.01)
-    search = _search_constants(model, line_grid(model), 1, [0], [*model.field, tolerance_u])
+    search = _search_constants(model, line_grid(model), 1, [0], [*model.field, reach_u, tolerance_u])
     return rows, (_single(elements), _single(line_table), lines.wrap_pair), 2 * model.elements, *search
 
 

@@ -19,7 +19,7 @@ from pdpdoa.common.simd.lanes import (
     store,
 )
 
-from .loop import GRID_STEP, SHARED_LIMITS, loop_kernel
+from .loop import SHARED_LIMITS, loop_kernel
 from .tiles import times_conjugate
 
 #: Columns of `elements`: turns per unit of u, the same in radians and its square; and for the pair that ends at this
@@ -28,7 +28,7 @@ TURNS, RADIANS, RADIANS_SQUARED, PAIR_TURNS, PAIR_WEIGHT, FIT_WEIGHT = range(6)
 #: Columns of `lines`: the step in ‖p‖²/2 from the line before, and the u that unwrapping adds.
 SCORE_STEP, OFFSET_U = range(2)
 #: Entries of `limits`, after the loop's.
-LOW_U, HIGH_U, TOLERANCE_U = range(SHARED_LIMITS, SHARED_LIMITS + 3)
+LOW_U, HIGH_U, REACH_U, TOLERANCE_U = range(SHARED_LIMITS, SHARED_LIMITS + 4)
 
 
 @inline
@@ -64,7 +64,7 @@ def _polish(
     A lane whose power stays below `hopeless` is given up.
     """
     elements, power = own[0], splat(0.0)
-    reach = splat(0.75 * limits[GRID_STEP])
+    reach = splat(limits[REACH_U])
     u = maximum(minimum(start[0], limits[HIGH_U]), limits[LOW_U])
     for _ in range(steps):
         for n in range(len(elements)):

@@ -24,6 +24,8 @@ FRESH, DOUBTFUL, RIVALS, SLOTS = 0, 1, 3, 5
 GRID_STEP, CONTENDING_SHARE, CERTAIN_SHARE, IS_ALL_ROUND, IS_IDEAL, SHARED_LIMITS = range(6)
 #: With so many of a run's probe in doubt, projecting costs more than it saves.
 MOST_DOUBTS = PROBE * 5 // 8
+#: Beyond so many near-equal lobes, and one more for every so many knots, the answer is a guess anyway.
+MOST_RIVALS, KNOTS_PER_RIVAL = 48, 16
 
 
 @inline
@@ -87,11 +89,15 @@ def loop_kernel(
         )
         slots = rows_of(work, scratch_rows + 3 * all_knots, SLOTS * slot_rows)
         read = queued = searched = noted = polished = doubts = scanned = certified = np.int64(0)
-        knot, contending = all_knots, splat(0.0)
+        knot, contending, room = all_knots, splat(0.0), splat(0.0)
         while True:
             scratch = rows_of(work, 0, scratch_rows)  # In the loop, since Numba frees `work` after its last use.
             while knot < all_knots and noted - polished < LANES:
-                chosen = bits(load(ceilings, knot) > contending)
+                is_rival = load(ceilings, knot) > contending
+                chosen = bits(is_rival)
+                if chosen:
+                    room -= select(is_rival, 1.0, 0.0)
+                    contending = select(room > 0.0, contending, np.inf)
                 while chosen:
                     lane = trailing_zeros(chosen)
                     row = _enqueue(slots, owners, height, scanned, lane, np.int64(RIVALS), noted)
@@ -149,6 +155,7 @@ def loop_kernel(
                 _hand_back(out, owners, slot, bits(power > load(lobe, LOBE_ROWS)), scratch)
             if slot < RIVALS and not is_picked:
                 store(lobe, LOBE_ROWS, power)
+                room = splat(MOST_RIVALS + all_knots // KNOTS_PER_RIVAL)
                 knot, scanned, contending = np.int64(0), slot, select(live, power * limits[CONTENDING_SHARE], np.inf)
 
     # The compile cache goes by the name, and watches what the module imports.

@@ -120,7 +120,7 @@ def _polish(general: bool) -> Function:
         power, reach, rise = splat(0.0), splat(0.75 * limits[GRID_STEP]), splat(limits[RISE])
         step1 = step2 = splat(0.0)
         is_flat = limits[SIDE] != 0 or limits[RISE] == 0
-        for _ in range(steps):
+        for left in range(steps - 1, -1, -1):
             tilt = splat(0.0), splat(1.0)
             if general:
                 tilt = (splat(0.0), 1.0 - elevation * TAU) if is_flat else sincos_turns(elevation)
@@ -136,12 +136,16 @@ def _polish(general: bool) -> Function:
                 step2 = _step(elevation, slope, cave, rise, limits[LOWEST], limits[HIGHEST])
                 pull = slope1 - cave12 * step2
                 # Toward the zenith, a step of angle moves the direction ever less.
-                span = minimum(reach / maximum(0.64 * tilt[1], 0.01), 0.15)
+                span = minimum(reach / maximum(tilt[1], 0.01), 0.15)
             step1 = _step(angle, pull, cave1, span, limits[LOW], limits[HIGH])
             gain, largest = step1 * (slope1 + 0.5 * TAU * bend1 * step1), fabs(step1)
             if general:
                 gain += step2 * (slope2 + TAU * (both * step1 + 0.5 * bend2 * step2))
-                elevation, largest = select(moving, elevation + step2, elevation), maximum(fabs(step2), largest)
+                largest = maximum(fabs(step2), largest)
+                if not left:  # A long last step would leave the power a guess.
+                    kept = select(largest > limits[TOLERANCE], 0.0, 1.0)
+                    step1, step2, gain = step1 * kept, step2 * kept, gain * kept
+                elevation = select(moving, elevation + step2, elevation)
                 rise = select(step2 * before2 < 0.0, 0.5 * rise, rise)
             angle, power = select(moving, angle + step1, angle), select(moving, here + TAU * gain, power)
             moving = moving & (largest > limits[TOLERANCE]) & (power > hopeless)

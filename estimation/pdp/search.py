@@ -100,6 +100,7 @@ def lobe_start(lobes: Array, step: float) -> tuple[Lanes, Lanes]:
     later = c > b
     left, top, right = sqrt(select(later, b, a)), sqrt(maximum(b, c)), sqrt(select(later, d, c))
     shift = 0.5 * (right - left) / maximum(top + top - left - right, 1e-20)
+    shift = select(minimum(left, right) > 0.0, shift, 0.0)  # A peak on the field's edge starts there.
     return load(lobes, PLACE) + (shift + select(later, 1.0, 0.0)) * step, load(lobes, ELEVATION)
 
 
