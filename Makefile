@@ -2,7 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 FOLDERS := $(patsubst %/py.typed,%,$(wildcard */py.typed))
 
-.PHONY: run test lint bench clean
+KERNEL_TESTS := tests/common tests/dsp tests/estimation tests/drivers/sim
+
+.PHONY: run test test-128 test-512 lint bench clean
 
 run: .venv/installed  ## the daemon on a simulated circle, with its bearings on screen
 	@$(BIN)/pdpdoa listen & listener=$$!; $(BIN)/pdpdoa serve --config deploy/examples/circle.toml & daemon=$$!; \
@@ -12,6 +14,15 @@ run: .venv/installed  ## the daemon on a simulated circle, with its bearings on 
 
 test: .venv/installed-dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadgroup
+
+# The kernels with the 8 lanes of SSE and NEON: for the architecture's plainest processor, or for `CPU=nehalem`.
+CPU := generic
+test-128: .venv/installed-dev
+	OPENBLAS_NUM_THREADS=1 NUMBA_CPU_NAME=$(CPU) NUMBA_CPU_FEATURES= $(BIN)/pytest $(KERNEL_TESTS)
+
+# The same with the 32 lanes of AVX-512, which any processor can run.
+test-512: .venv/installed-dev
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python tests/common/simd/widest.py $(KERNEL_TESTS)
 
 # mypy cannot follow setuptools' package-dir, so it gets a folder of links.
 lint: .venv/installed-dev

@@ -1,16 +1,39 @@
 """`pdp` on one thread against a coarse scan in NumPy, on the paper's six arrays."""
 
+import argparse
 import functools
+import os
+import re
+import sys
 
 import harness
 
 import numpy as np
+from llvmlite import binding
 
 from pdpdoa.analysis.trials import PAPER_ARRAYS, draw_snapshots, estimator_for
 from pdpdoa.common.array_types import Samples
+from pdpdoa.common.simd.target import TARGET
 from pdpdoa.estimation.arrays.model import ArrayModel
 
 SNAPSHOTS = 1 << 16
+#: For each instruction set: a processor that has no more, and the names of NumPy's extensions beyond it.
+INSTRUCTION_SETS = {"avx2": ("haswell", "512|V4"), "sse4.2": ("nehalem", "AVX|FMA|F16C|V3|V4")}
+
+
+def choose_instructions(description: str | None) -> None:
+    """Reads the command line. The libraries choose when they load, so a restriction starts the script anew."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--instructions", choices=INSTRUCTION_SETS, help="hold the kernels, BLAS and NumPy to these")
+    if name := parser.parse_args().instructions:
+        if not binding.get_host_cpu_features().get(name):
+            parser.error(f"this processor has no {name}")
+        cpu, beyond = INSTRUCTION_SETS[name]
+        extensions = np.show_config("dicts")["SIMD Extensions"].get("found", [])
+        os.environ.update(NUMBA_CPU_NAME=cpu, NUMBA_CPU_FEATURES="", OPENBLAS_CORETYPE=cpu)
+        os.environ["NPY_DISABLE_CPU_FEATURES"] = " ".join(own for own in extensions if re.search(beyond, own))
+        os.execv(sys.executable, [sys.executable, sys.argv[0]])
+    print(f"vectors of {TARGET.vector_bits} bits")
 
 
 def snapshots(geometry: ArrayModel, snr_db: float, count: int = SNAPSHOTS) -> Samples:
@@ -25,6 +48,7 @@ def coarse_scan(steering: Samples, iq: Samples) -> None:
 
 
 def main() -> None:
+    choose_instructions(__doc__)
     print("array  SNR dB  pdp ns  scan ns  ratio")
     for snr_db in (20, 0):
         for name, geometry in PAPER_ARRAYS.items():

@@ -6,7 +6,7 @@ import functools
 import harness
 
 import numpy as np
-from estimator import coarse_scan
+from estimator import choose_instructions, coarse_scan
 
 from pdpdoa.calibration.reference import Reference
 from pdpdoa.calibration.response import fit_response
@@ -43,6 +43,7 @@ def snapshots(model: ArrayModel, snr_db: float) -> Samples:
 
 
 def main() -> None:
+    choose_instructions(__doc__)
     print("model      array      SNR dB  pdp ns  scan ns  ratio")
     for kind, change in (
         ("plain", lambda ideal: ideal),

@@ -274,7 +274,9 @@ def _look_up(context: Any, table: Any, rows: Any, column: Any) -> Any:
         vectors = [fours[lane::4] for lane in range(4)]
         while len(vectors[0]) > 1:
             order = list(range(2 * vectors[0][0].type.count))
-            vectors = [[_shuffle(builder, *own[at : at + 2], order) for at in range(0, len(own), 2)] for own in vectors]
+            vectors = [
+                [_shuffle(builder, own[at], own[at + 1], order) for at in range(0, len(own), 2)] for own in vectors
+            ]
 
         def weave(a: Any, b: Any, order: tuple[int, ...]) -> list[Any]:
             orders = ([group + half + at for group in range(0, LANES, 4) for at in order] for half in (0, 2))

@@ -32,7 +32,7 @@ def _search_constants(
     """The last arguments of both kernels. `unit` is the kernel's, in the model's first coordinate."""
     places = np.pad(grid.points[::2] / unit, (0, SPARE_KNOTS))
     certain_share = (1 + model.highest_sidelobe) / 2
-    shared = [grid.step / unit, grid.contending_share, certain_share, model.is_all_round, not model.is_measured]
+    shared = [grid.step / unit, grid.contending_share, certain_share, model.is_all_round]
     return (
         np.ascontiguousarray(grid.steering, np.complex64).view(np.float32),
         np.ascontiguousarray(grid.knots),

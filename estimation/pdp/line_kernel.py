@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from pdpdoa.common.simd.functions import asin_deg, atan2_turns, sincos_turns
 from pdpdoa.common.simd.jit import inline, reads
 from pdpdoa.common.simd.lanes import (
@@ -11,11 +13,13 @@ from pdpdoa.common.simd.lanes import (
     bits,
     copysign,
     fabs,
+    invert,
     load,
     maximum,
     minimum,
     select,
     splat,
+    sqrt,
     store,
 )
 
@@ -99,5 +103,22 @@ def _polish(
     return asin_deg(u), splat(0.0), power, moving
 
 
+@inline
+def _doubt(x: Array, power: Lanes, energy: Lanes, certain_share: float) -> Mask:
+    """The lanes in which another lobe might have more power. `certain_share` is (1 + ρ) / 2.
+
+    Noise in the elements' amplitudes lowers the coherence, but favours no lobe. So a second try weights the elements
+    by those amplitudes w, under which 1 − ρ shrinks at most by min(w) / mean(w).
+    """
+    doubtful = invert(power >= energy * certain_share)
+    if not bits(doubtful):
+        return doubtful
+    summed, least = splat(0.0), splat(np.inf)
+    for n in range(len(x) // 2):
+        amplitude = sqrt(load(x, 2 * n) * load(x, 2 * n) + load(x, 2 * n + 1) * load(x, 2 * n + 1))
+        summed, least = summed + amplitude, minimum(amplitude, least)
+    return doubtful & invert(power > summed * (summed - least * (len(x) // 2 * (1 - certain_share))))
+
+
 _OWN_TYPES = reads("float32", 2), reads("float32", 2), reads("int64")
-estimate = loop_kernel("estimate", _OWN_TYPES, _pick_line, _polish, (3, 8), 0.99)
+estimate = loop_kernel("estimate", _OWN_TYPES, (_pick_line, _polish, _doubt), (3, 8), 0.99)

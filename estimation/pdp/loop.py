@@ -13,15 +13,28 @@ from numba import types
 from numba.cpython.unsafe.numbers import trailing_zeros
 
 from pdpdoa.common.simd.jit import Function, inline, kernel, reads, writes
-from pdpdoa.common.simd.lanes import LANES, Array, bits, load, minimum, new_tile, ramp, rows_of, select, splat, store
+from pdpdoa.common.simd.lanes import (
+    LANES,
+    Array,
+    bits,
+    load,
+    maximum,
+    minimum,
+    new_tile,
+    ramp,
+    rows_of,
+    select,
+    splat,
+    store,
+)
 
 from .search import LOBE_ROWS, lobe_start, note_lobe, scan
-from .tiles import PROBE, RUN, energy_of, in_doubt, read_tile
+from .tiles import PROBE, RUN, energy_of, read_tile
 
 #: The slots: that of the snapshots just read, and the first of each queue.
 FRESH, DOUBTFUL, RIVALS, SLOTS = 0, 1, 3, 5
 #: The first entries of every kernel's `limits`.
-GRID_STEP, CONTENDING_SHARE, CERTAIN_SHARE, IS_ALL_ROUND, IS_IDEAL, SHARED_LIMITS = range(6)
+GRID_STEP, CONTENDING_SHARE, CERTAIN_SHARE, IS_ALL_ROUND, SHARED_LIMITS = range(5)
 #: With so many of a run's probe in doubt, projecting costs more than it saves.
 MOST_DOUBTS = PROBE * 5 // 8
 #: Beyond so many near-equal lobes, and one more for every so many knots, the answer is a guess anyway.
@@ -42,7 +55,7 @@ def _hand_back(out: Any, owners: Array, slot: int, chosen: int, results: Array) 
 
 
 @inline
-def _enqueue(slots: Array, owners: Array, height: int, slot: int, lane: int, queue: int, place: int) -> int:
+def _enqueue(slots: Array, owners: Array, height: int, slot: int, lane: int, queue: int, place: int) -> Any:
     """Copy a slot's snapshot to a place in a queue. Returns the first row of the lobe there."""
     to, column, own = np.uint64(queue + place // LANES % 2), np.uint64(place % LANES), np.uint64(lane)
     first, last = np.uint64(slot * (height + LOBE_ROWS + 1)), np.uint64(height + LOBE_ROWS)
@@ -54,13 +67,15 @@ def _enqueue(slots: Array, owners: Array, height: int, slot: int, lane: int, que
 
 
 def loop_kernel(
-    name: str, own_types: Sequence[Any], pick: Function, polish: Function, most_steps: tuple[int, int], hope: float
+    name: str, own_types: Sequence[Any], stages: Sequence[Function], most_steps: tuple[int, int], hope: float
 ) -> Function:
-    """The kernel for an array's own `pick`, which gives two coordinates from a tile's phases, and its own `polish`.
+    """The kernel for an array's own constants and three stages.
 
-    That takes at most so many steps after the pick and in the search, and gives up a rival that stays under the share
-    `hope` of the power to beat. It returns angles and elevations in degrees, the power, and the unsettled lanes.
+    `pick` gives two coordinates from a tile's phases. `polish` takes at most so many steps after the pick and in the
+    search, and gives up a rival that stays under the share `hope` of the power to beat. It returns angles and
+    elevations in degrees, the power, and the unsettled lanes. `doubt` gives the lanes that it cannot certify.
     """
+    pick, polish, doubt = stages
 
     def estimate(
         iq: Array,
@@ -83,15 +98,15 @@ def loop_kernel(
         count, height, all_knots = iq.shape[1], 2 * rows.size, len(places)
         slot_rows, owners = height + LOBE_ROWS + 1, np.empty((SLOTS, LANES), np.uint64)
         work = new_tile(scratch_rows + 3 * all_knots + SLOTS * slot_rows)
-        scores, ceilings = (
-            rows_of(work, scratch_rows, 2 * all_knots),
-            rows_of(work, scratch_rows + 2 * all_knots, all_knots),
-        )
+        scores = rows_of(work, scratch_rows, 2 * all_knots)
+        ceilings = rows_of(work, scratch_rows + 2 * all_knots, all_knots)
         slots = rows_of(work, scratch_rows + 3 * all_knots, SLOTS * slot_rows)
-        read = queued = searched = noted = polished = doubts = scanned = certified = np.int64(0)
+        zero: Any = np.int64(0)  # Numba would compile each helper once more for a literal.
+        read = queued = searched = noted = polished = doubts = scanned = certified = zero
         knot, contending, room = all_knots, splat(0.0), splat(0.0)
         while True:
             scratch = rows_of(work, 0, scratch_rows)  # In the loop, since Numba frees `work` after its last use.
+            # Queue the rivals of the slot last scanned, as far as there is room.
             while knot < all_knots and noted - polished < LANES:
                 is_rival = load(ceilings, knot) > contending
                 chosen = bits(is_rival)
@@ -100,18 +115,19 @@ def loop_kernel(
                     contending = select(room > 0.0, contending, np.inf)
                 while chosen:
                     lane = trailing_zeros(chosen)
-                    row = _enqueue(slots, owners, height, scanned, lane, np.int64(RIVALS), noted)
+                    row = _enqueue(slots, owners, height, scanned, lane, zero + RIVALS, noted)
                     note_lobe(scores, places, knot, lane, slots, row, noted % LANES)
                     chosen, noted = chosen & (chosen - 1), noted + 1
                 knot += 1
 
+            # A queue goes first once it is full, or when nothing more can join it.
             least = LANES if read < count else 1
             if noted - polished >= (least if searched >= queued else LANES):
                 slot, filled, polished = RIVALS + polished // LANES % 2, noted - polished, polished + LANES
             elif queued - searched >= least:
                 slot, filled, searched = DOUBTFUL + searched // LANES % 2, queued - searched, searched + LANES
             elif read < count:
-                slot, filled = np.int64(FRESH), count - read
+                slot, filled = zero + FRESH, count - read
             else:
                 return certified
             x, lobe = rows_of(slots, slot * slot_rows, height), rows_of(slots, slot * slot_rows + height, LOBE_ROWS + 1)
@@ -134,11 +150,12 @@ def loop_kernel(
                 for lane in range(LANES):
                     owners[FRESH, lane] = read + lane
                 if is_picked:
-                    doubtful = in_doubt(x, power, energy, limits[CERTAIN_SHARE], limits[IS_IDEAL] > 0)
+                    doubtful = doubt(x, power, energy, limits[CERTAIN_SHARE])
                     doubtful = live & (doubtful | unsettled | (power <= hopeless))
-                    chosen, before, coherence = bits(doubtful), queued, select(doubtful, 0.0, coherence)
+                    coherence = select(doubtful, 0.0, coherence)  # So that the search beats it.
+                    chosen, before = bits(doubtful), queued
                     while chosen:
-                        _enqueue(slots, owners, height, slot, trailing_zeros(chosen), np.int64(DOUBTFUL), queued)
+                        _enqueue(slots, owners, height, slot, trailing_zeros(chosen), zero + DOUBTFUL, queued)
                         chosen, queued = chosen & (chosen - 1), queued + 1
                     doubts = doubts * (read % RUN > 0) + (queued - before) * (read % RUN < PROBE)
                     certified += min(filled, LANES) - (queued - before)
@@ -155,8 +172,8 @@ def loop_kernel(
                 _hand_back(out, owners, slot, bits(power > load(lobe, LOBE_ROWS)), scratch)
             if slot < RIVALS and not is_picked:
                 store(lobe, LOBE_ROWS, power)
-                room = splat(MOST_RIVALS + all_knots // KNOTS_PER_RIVAL)
-                knot, scanned, contending = np.int64(0), slot, select(live, power * limits[CONTENDING_SHARE], np.inf)
+                contending = select(live, maximum(power * limits[CONTENDING_SHARE], 0.0), np.inf)
+                knot, scanned, room = zero, slot, splat(MOST_RIVALS + all_knots // KNOTS_PER_RIVAL)
 
     # The compile cache goes by the name, and watches what the module imports.
     estimate.__module__, estimate.__name__, estimate.__qualname__ = polish.__module__, name, name

@@ -22,6 +22,7 @@ from pdpdoa.common.simd.lanes import (
     bits,
     copysign,
     fabs,
+    invert,
     load,
     look_up,
     maximum,
@@ -160,10 +161,16 @@ def _polish(general: bool) -> Function:
     return inline(polish)
 
 
+@inline
+def _doubt(x: Array, power: Lanes, energy: Lanes, certain_share: float) -> Mask:
+    """A line's second try would let through the twin peaks that a thin array has within one lobe."""
+    return invert(power >= energy * certain_share)
+
+
 @functools.cache
 def compiled(general: bool) -> Function:
     """The kernel, which is made when it is first asked for."""
     matrix, indices = reads("float32", 2), reads("int64", 2)
     own_types = matrix, indices, matrix, indices, matrix, matrix
     name, most_steps, hope = ("estimate_general", (10, 20), 0.9) if general else ("estimate_plain", (3, 8), 0.99)
-    return loop_kernel(name, own_types, _pick(general), _polish(general), most_steps, hope)
+    return loop_kernel(name, own_types, (_pick(general), _polish(general), _doubt), most_steps, hope)

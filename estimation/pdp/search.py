@@ -11,7 +11,7 @@ import numpy as np
 from pdpdoa.common.simd.jit import inline
 from pdpdoa.common.simd.lanes import LANES, Array, Lanes, fabs, load, maximum, minimum, select, splat, sqrt, store
 
-from .grid import BETWEEN_WEIGHT, NEIGHBOUR_WEIGHT, SPARE_KNOTS
+from .grid import BETWEEN_GAIN, NEIGHBOUR_WEIGHT, OUTER_WEIGHT, SPARE_KNOTS
 from .tiles import times_conjugate
 
 #: Rows of a tile of lobes: four scores, and then the second one's two coordinates.
@@ -49,12 +49,14 @@ def _interpolate(scores: Array, first: int, points: int, is_all_round: bool) -> 
     for at in range(first, first + (2 * SPARE_KNOTS - 2 if is_all_round else 0)):
         store(scores, at + points, load(scores, at))
     for at in range(first, first + points + 2, 2):
-        real, imag = load(scores, at + 2), load(scores, at + 3)
-        real_before, imag_before = load(scores, at), load(scores, at + 1)
-        real_sum, imag_sum = real + real_before, imag + imag_before
-        store(scores, at, (real_sum * real_sum + imag_sum * imag_sum) * BETWEEN_WEIGHT**2)
-        real += (real_before + load(scores, at + 4)) * NEIGHBOUR_WEIGHT
-        imag += (imag_before + load(scores, at + 5)) * NEIGHBOUR_WEIGHT
+        real, imag = load(scores, at + 4), load(scores, at + 5)
+        real_before, imag_before = load(scores, at + 2), load(scores, at + 3)
+        real_after, imag_after = load(scores, at + 6), load(scores, at + 7)
+        real_sum = real + real_before + (load(scores, at) + real_after) * OUTER_WEIGHT
+        imag_sum = imag + imag_before + (load(scores, at + 1) + imag_after) * OUTER_WEIGHT
+        real += (real_before + real_after) * NEIGHBOUR_WEIGHT
+        imag += (imag_before + imag_after) * NEIGHBOUR_WEIGHT
+        store(scores, at, (real_sum * real_sum + imag_sum * imag_sum) * BETWEEN_GAIN**2)
         store(scores, at + 1, real * real + imag * imag)
     if not is_all_round:
         store(scores, first, splat(0.0))
@@ -122,6 +124,6 @@ def scan(x: Array, grid: Any, is_all_round: bool, turned: Array, scores: Array, 
         where, highest, index = select(height > highest, index, where), maximum(height, highest), index + 1.0
     store(lobes, 0, where)
     for lane in range(LANES):
-        knot = np.int64(lobes[0, lane])
-        ceilings[np.uint64(knot), lane] = 0
-        note_lobe(scores, places, knot, lane, lobes, np.int64(0), lane)
+        top = np.int64(lobes[0, lane])
+        ceilings[np.uint64(top), lane] = 0
+        note_lobe(scores, places, top, lane, lobes, np.int64(0), lane)

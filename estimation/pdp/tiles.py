@@ -10,17 +10,14 @@ from pdpdoa.common.simd.lanes import (
     LANES,
     Array,
     Lanes,
-    Mask,
     bits,
     fabs,
     invert,
     load,
     load_complex,
     maximum,
-    minimum,
     select,
     splat,
-    sqrt,
     store,
 )
 
@@ -76,23 +73,6 @@ def read_tile(iq: Array, rows: Array, start: int, x: Array) -> Lanes:
     for row in range(len(x)):
         store(x, row, load(x, row) * lift * scale)
     return select(extreme, energy_of(x), energy)
-
-
-@inline
-def in_doubt(x: Array, power: Lanes, energy: Lanes, certain_share: float, is_ideal: bool) -> Mask:
-    """The lanes in which another lobe might have more power. `certain_share` is (1 + ρ) / 2.
-
-    Noise in the elements' amplitudes lowers the coherence, but favours no lobe. So ideal elements get a second try,
-    weighted by those amplitudes w, under which 1 − ρ shrinks at most by min(w) / mean(w).
-    """
-    doubtful = invert(power >= energy * certain_share)
-    if not is_ideal or not bits(doubtful):
-        return doubtful
-    summed, least = splat(0.0), splat(np.inf)
-    for n in range(len(x) // 2):
-        amplitude = sqrt(load(x, 2 * n) * load(x, 2 * n) + load(x, 2 * n + 1) * load(x, 2 * n + 1))
-        summed, least = summed + amplitude, minimum(amplitude, least)
-    return doubtful & invert(power > summed * (summed - least * (len(x) // 2 * (1 - certain_share))))
 
 
 @kernel(reads("complex128", 2, "A"), writes("complex64", 2))

@@ -25,3 +25,10 @@ def test_the_cell_pick_does_too(name, elevation_deg, rng):
     pdp = Pdp(geometry, Table.build(geometry))
     iq = snapshots(rng, PLANES[name], rng.uniform(-180, 180, 8192), 25, rng.uniform(*elevation_deg or (0, 0), 8192))
     assert pdp._kernel(iq, *pdp._constants, *np.empty((3, 8192), np.float32)) > 0.9 * 8192
+
+
+def test_noise_in_the_amplitudes_does_not_keep_a_high_sidelobe_from_being_ruled_out(rng):
+    geometry = ideal_array(ARRAYS["r1-3"], 1e9)
+    constants = Pdp(geometry, Table.build(geometry))._constants
+    iq = snapshots(rng, ARRAYS["r1-3"], rng.uniform(-70, 70, 8192), 20)
+    assert estimate(iq, *constants, *np.empty((3, 8192), np.float32)) > 0.85 * 8192
