@@ -292,7 +292,7 @@ def _look_up(context: Any, table: Any, rows: Any, column: Any) -> Any:
 def _rows_of(context: Any, tile: Any, first: Any, count: Any) -> Any:
     """tile[first : first + count], but quicker to compile and to index, since the rows' length is a constant.
 
-    It does not keep the tile alive, so it is for `@inline` helpers.
+    It does not keep the tile alive: Numba frees that after its own last use.
     """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
