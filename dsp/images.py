@@ -18,7 +18,10 @@ class ImageSums:
 
     def add(self, iq: Samples, mirror: Samples) -> None:
         pairs = (mirror, iq), (mirror, mirror), (iq, iq), (mirror[0], mirror)
-        sums = np.array([np.vecdot(*pair) for pair in pairs], complex)
+        self.add_sums(np.array([np.vecdot(*pair) for pair in pairs], complex))
+
+    def add_sums(self, sums: Complexes) -> None:
+        """In rows: Σ mₙ*xₙ, Σ |mₙ|², Σ |xₙ|² and Σ m₀*mₙ, for the samples x and their mirror m."""
         self._sums = sums if self._sums is None else self._sums + sums
 
     def image(self, samples: int, looks: float) -> Complexes | None:

@@ -51,7 +51,7 @@ class Wavefront:
         amplitude, correlation, values, vectors, memory, *shape = decompose(window.moments, excerpt, looks, live)
         if amplitude.size < 2:
             return None
-        if memory > noise_memory * (1 + 5 / math.sqrt(excerpt.shape[1])):
+        if memory > noise_memory * (1 + 5 / math.sqrt(excerpt.shape[1] or 1)):
             # The floor keeps a residue that is not noise at all, such as a spur, from hiding the signal.
             looks = min(looks, max(window.samples / memory, 4.0 * amplitude.size))
         return cls(window, live, amplitude, correlation, values.tolist(), vectors, looks, *shape)

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import hashlib
 import importlib.util
+import logging
 import pickle
 import re
 import sys
@@ -13,9 +14,12 @@ from typing import Any, cast
 
 import numba
 from numba import types
-from numba.core import caching, serialize
+from numba.core import caching, registry, serialize
+from numba.core.compiler_lock import global_compiler_lock
 
 from ..files import write_atomically
+
+log = logging.getLogger(__name__)
 
 Function = Callable[..., Any]
 
@@ -42,21 +46,64 @@ def inline(function: Function) -> Function:
 
 
 def kernel(*arguments: Any, reorder_sums: bool = False) -> Callable[[Function], Function]:
-    """Compile at import, for exactly these argument types (a string names a scalar), without the GIL.
+    """Runs without the GIL, for exactly these argument types (a string names a scalar).
 
-    `reorder_sums` lets the compiler vectorise plain reduction loops.
+    It is compiled by its first call, or by `prepare`. `reorder_sums` lets the compiler vectorise plain reduction loops.
     """
 
     def decorate(function: Function) -> Function:
         options = _OPTIONS | ({"fastmath": {"contract", "reassoc"}} if reorder_sums else {})
-        dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, **options)(function)
+        dispatcher = _Kernel(
+            function, targetoptions={"nopython": True, "nogil": True, "no_cfunc_wrapper": True} | options
+        )
+        dispatcher.signature = tuple(getattr(types, a) if isinstance(a, str) else a for a in arguments)
         with contextlib.suppress(Exception):  # Numba raises if no folder is writable.
             dispatcher._cache = _CheckedCache(function)
-        dispatcher.compile(tuple(getattr(types, a) if isinstance(a, str) else a for a in arguments))
-        dispatcher.disable_compile()
+        _KERNELS.append(dispatcher)
         return cast(Function, dispatcher)
 
     return decorate
+
+
+def prepare(*kernels: Function) -> None:
+    """Compile them now, or load them from the cache."""
+    for own in kernels:
+        cast(_Kernel, own).prepare()
+
+
+def kernels_of(*modules: str) -> list[Function]:
+    """Those of these modules and packages of pdpdoa, as far as they are imported."""
+    prefixes = tuple(f"pdpdoa.{module}." for module in modules)
+    return [own for own in _KERNELS if f"{own.py_func.__module__}.".startswith(prefixes)]
+
+
+class _Kernel(registry.CPUDispatcher):  # type: ignore[misc]
+    """Whatever types it is first called with, by Python or by another kernel, it compiles only its own."""
+
+    signature: tuple[Any, ...]
+
+    def prepare(self) -> None:
+        with global_compiler_lock:
+            if self._can_compile:
+                self.compile(self.signature)
+                self.disable_compile()
+
+    def _compile_for_args(self, *arguments: Any, **keywords: Any) -> Any:
+        self.prepare()
+        return self
+
+    def get_call_template(self, arguments: Any, keywords: Any) -> Any:
+        self.prepare()
+        return super().get_call_template(arguments, keywords)
+
+
+_KERNELS: list[_Kernel] = []
+
+
+@functools.cache
+def _announce() -> None:
+    """Once. It is a warning, so that commands and programs that log nothing else explain their pause too."""
+    log.warning("compiling kernels for this processor, which can take a minute; they are kept for the next start")
 
 
 @functools.cache
@@ -99,6 +146,7 @@ class _CheckedCache(caching.FunctionCache):  # type: ignore[misc]
             data = path.read_bytes()
             if data[:32] == hashlib.sha256(stamp + data[32:]).digest():
                 return self._impl.rebuild(context, pickle.loads(data[32:]))
+        _announce()
         return None
 
     def save_overload(self, signature: Any, result: Any) -> None:

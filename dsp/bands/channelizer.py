@@ -47,8 +47,11 @@ class Channelizer:
     If no band is filtered, each block is a step.
     """
 
-    def __init__(self, bands: Sequence[Passband], delay_samples: Floats, mirrors: bool = False) -> None:
-        """`delay_samples` is how late each channel is."""
+    def __init__(
+        self, bands: Sequence[Passband], delay_samples: Floats, mirrors: bool = False, raw: bool = False
+    ) -> None:
+        """`delay_samples` is how late each channel is. With `raw`, each step ends with its samples as they came."""
+        self._raw = raw
         self._bands, self._channels, self._delay = bands, delay_samples.size, DelayFilter(delay_samples)
         #: For each band, the input to which its first output belongs, and how many inputs one output rests on.
         self.first_samples, self.spans = [self._delay.first_sample] * len(bands), [self._delay.span] * len(bands)
@@ -78,7 +81,7 @@ class Channelizer:
 
     def push(self, iq: Samples) -> Iterator[Step]:
         if self._stage is None:
-            yield [Selection(self._delay(iq))] * len(self._bands)
+            yield ([Selection(self._delay(iq))] * len(self._bands) if self._bands else []) + [Selection(iq)] * self._raw
             return
         while iq.shape[1]:
             iq = self._stage.fill(iq)
@@ -87,7 +90,7 @@ class Channelizer:
 
     def flush(self) -> Step:
         """What is left of the samples so far. The next ones do not follow on from them."""
-        nothing = [Selection(np.empty((self._channels, 0), np.complex64))] * len(self._bands)
+        nothing = [Selection(np.empty((self._channels, 0), np.complex64))] * (len(self._bands) + self._raw)
         step = self._step(self._stage, is_last=True) if self._stage else nothing
         self._delay.reset()
         return step
@@ -96,6 +99,8 @@ class Channelizer:
         step = [Selection(stage.empty)] * len(self._bands)
         if len(self._filtered) < len(step):  # In the same steps, so that a pilot's band keeps up with them.
             step = [Selection(self._delay(stage.oldest(is_last).copy()))] * len(step)
+        if self._raw:
+            step.append(Selection(stage.oldest(is_last).copy()))
         for index, selection in zip(self._filtered, stage.take(is_last), strict=True):
             later = self._later_stages.get(index)
             step[index] = later._narrow(selection, is_last) if later else selection

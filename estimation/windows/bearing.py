@@ -8,7 +8,6 @@ from functools import cached_property
 import numpy as np
 
 from pdpdoa.common.array_types import Complexes, Floats
-from pdpdoa.dsp.bands.passband import Passband
 from pdpdoa.dsp.signal_space import SignalSpace, count_wavefronts
 from pdpdoa.dsp.wavefront import POOR_SECOND_SHARE, Wavefront
 
@@ -40,16 +39,16 @@ class BearingSolver:
     def __init__(
         self,
         model: ArrayModel,
-        band: Passband | None = None,
+        wavelengths: Wavelengths | None = None,
         pick_deg: Callable[[Complexes], float] | None = None,
         several: bool = True,
     ) -> None:
-        """The model is at the band's centre; without a band, every signal is.
+        """Without `wavelengths`, every signal has the model's.
 
         `pick_deg` gives the angle of a snapshot, for a method that need not choose the likeliest lobe, and that
         knows only one source.
         """
-        self._model, self._wavelengths = model, Wavelengths(model, band)
+        self._model, self._wavelengths = model, wavelengths or Wavelengths(model, None)
         self._pick_deg, self._several = pick_deg, several and not pick_deg
         self._find_lobes = LobeFinder(model)
 

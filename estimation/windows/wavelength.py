@@ -28,10 +28,32 @@ class Wavelengths:
 
         Its edges arrive with other wavelengths, and so look like neighbours.
         """
-        if not self._band:
-            return 0.0
         (x, y), ((xx, xy, _), (_, yy, _), (_, _, zz)) = self._model.horizontal(direction), self._moments
         phases = xx * x * x + 2 * xy * x * y + yy * y * y + zz * bool(self._model.elevation_deg)
+        return float(phases * self._ratio_variance(wave))
+
+    def _ratio_variance(self, wave: Wavefront) -> float:
+        if not self._band:
+            return 0.0
         by_step = -4 * math.log(min(abs(wave.step), 1.0) + 1e-9) / (2 * math.pi) ** 2
         turns2 = min(max(by_step, 0.0), self._band.width_turns**2 / 4)
-        return float(phases * turns2 * (self._band.output_rate_hz / self._model.frequency_hz) ** 2)
+        return turns2 * (self._band.output_rate_hz / self._model.frequency_hz) ** 2
+
+
+class KnownWavelength(Wavelengths):
+    """For the scan, which knows each signal's frequency beforehand. The model is at the stream's centre."""
+
+    def __init__(self, model: ArrayModel, sample_rate_hz: float) -> None:
+        super().__init__(model, Passband(sample_rate_hz, 0.0, sample_rate_hz))
+        self._offset = self._spread = 0.0
+
+    def tune(self, offset_hz: float, spread_hz: float) -> None:
+        """Take the next signal's mean frequency, and its standard deviation."""
+        if self._band:
+            self._offset, self._spread = offset_hz / self._model.frequency_hz, spread_hz / self._model.frequency_hz
+
+    def ratio(self, turns: float | None) -> float:
+        return 1 + self._offset
+
+    def _ratio_variance(self, wave: Wavefront) -> float:
+        return 2 * self._spread**2  # With the margin that a band's has.

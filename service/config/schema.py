@@ -1,5 +1,6 @@
 """The configuration's keys, defaults and limits. See docs/configuration.md."""
 
+import math
 import socket
 import unicodedata
 from typing import Annotated, Any, Self
@@ -19,6 +20,7 @@ from pdpdoa.drivers.settings import (
     numbers_or_points,
 )
 from pdpdoa.dsp import DEFAULT_FALSE_ALARM
+from pdpdoa.dsp.scan.layout import Layout
 from pdpdoa.estimation import METHODS
 from pdpdoa.estimation.arrays.ideal import ideal_array
 from pdpdoa.estimation.arrays.layout import (
@@ -43,7 +45,8 @@ MAX_WINDOW_S = 600
 MAX_BURST_WINDOW_S = 2
 #: Fewer samples than this in a window give no estimate of the noise, and so no honest error.
 MIN_WINDOW_SAMPLES = 2
-WIDEBAND = "wideband"
+MAX_SIGNALS = 1024
+WIDEBAND, SCAN = "wideband", "scan"
 NO_POSITIONS = "is missing; give it, or for a circle, circle = { elements = 5, radius_m = 0.2 }"
 _NUMBERS = TypeAdapter(list[float])
 
@@ -134,6 +137,11 @@ class SquelchSettings(Section):
     false_alarm: FalseAlarm = DEFAULT_FALSE_ALARM
     min_snr_db: SnrDb | None = None
 
+    def of(self, own: "BandSettings | ScanSettings | None") -> tuple[float, float]:
+        """The false-alarm probability and the least SNR, where a band or the scan may have its own."""
+        least_db = own.min_snr_db if own and own.min_snr_db is not None else self.min_snr_db
+        return (own and own.false_alarm) or self.false_alarm, -math.inf if least_db is None else least_db
+
 
 class BandSettings(Section):
     name: Name
@@ -151,6 +159,13 @@ class BandSettings(Section):
             f"band {self.name!r} (frequency_hz {self.frequency_hz / 1e6:.9g} MHz, bandwidth_hz {self.bandwidth_hz:g}) "
             f"is outside the stream, which covers {low:.9g} to {high:.9g} MHz"
         )
+
+
+class ScanSettings(Section):
+    resolution_hz: float | None = Field(default=None, gt=0, le=1e11)
+    max_signals: int = Field(default=64, ge=1, le=MAX_SIGNALS)
+    false_alarm: FalseAlarm | None = None
+    min_snr_db: SnrDb | None = None
 
 
 class PublishSettings(Section):
@@ -184,6 +199,7 @@ class Config(Section):
     squelch: SquelchSettings = Field(default_factory=SquelchSettings)
     calibration: CalibrationSettings = Field(default_factory=CalibrationSettings)
     band: list[BandSettings] = Field(default_factory=list, max_length=MAX_BANDS)
+    scan: ScanSettings | None = None
     publish: PublishSettings = Field(default_factory=PublishSettings)
     http: HttpSettings = Field(default_factory=HttpSettings)
 
@@ -198,6 +214,8 @@ class Config(Section):
     def _bands_are_usable(self) -> Self:
         names = [band.name for band in self.band]
         for index, band in enumerate(self.band):
+            if self.scan and band.name == SCAN:
+                raise ValueError(f"band[{index}].name: {SCAN!r} is the name of [scan]'s bearings; choose another")
             if band.name in names[:index]:
                 raise ValueError(f"band[{index}].name: {band.name!r} is used twice")
             if band.bandwidth_hz * self.estimator.window_s < MIN_WINDOW_SAMPLES:
@@ -219,7 +237,17 @@ class Config(Section):
     @property
     def bands(self) -> dict[str, BandSettings | None]:
         """By name. None stands for the whole stream."""
-        return {band.name: band for band in self.band} or {WIDEBAND: None}
+        return {band.name: band for band in self.band} or ({} if self.scan else {WIDEBAND: None})
+
+    @property
+    def band_names(self) -> list[str]:
+        """Every `band` that a message can have."""
+        return [*self.bands, *[SCAN] * bool(self.scan)]
+
+    def scan_layout(self, sample_rate_hz: float, window_samples: int | None = None) -> Layout:
+        assert self.scan
+        window_samples = window_samples or round(self.estimator.window_s * sample_rate_hz)
+        return Layout.of(len(self.array.rows), sample_rate_hz, window_samples, self.scan.resolution_hz)
 
     def check_stream(self, *tunings: tuple[float, float]) -> None:
         """Refuse what cannot work on a stream that has only these frequencies and rates."""
@@ -230,6 +258,8 @@ class Config(Section):
             if self.estimator.window_s * sample_rate_hz < MIN_WINDOW_SAMPLES - 0.5:
                 raise InputError(f"estimator.window_s: must hold at least {MIN_WINDOW_SAMPLES} samples")
             self.array.at(frequency_hz)
+            if self.scan:
+                self.scan_layout(sample_rate_hz)
 
     @property
     def fixed_tuning(self) -> tuple[float, float] | None:

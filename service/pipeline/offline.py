@@ -7,7 +7,7 @@ from pdpdoa.drivers.recordings.recording import Recording
 
 from ..config.schema import Config
 from .pipeline import Pipeline
-from .reporter import Sink
+from .reports import Sink
 from .stored import Stored
 
 
@@ -18,15 +18,16 @@ def run_recording(
     whole: bool = False,
     snapshots: bool = False,
     advance: Callable[[int], None] = lambda samples: None,
-) -> None:
+) -> int:
+    """Returns how many signals the scan left out."""
     source = config.for_recordings()
     publish = config.publish.model_copy(update={"snapshots": snapshots})
-    stored = Stored.read(config)
-    pipeline = Pipeline(config.model_copy(update={"source": source, "publish": publish}), sink, stored, whole)
+    stored, whole_samples = Stored.read(config), recording.samples if whole else None
+    pipeline = Pipeline(config.model_copy(update={"source": source, "publish": publish}), sink, stored, whole_samples)
     ran: set[str] = set()
     for block in recording.blocks(source.block_samples, raw_phases=stored.calibration.needs_raw_phases):
         pipeline.process(block)
-        ran.update(pipeline.bands)
+        ran.update(pipeline.running)
         advance(block.samples)
     pipeline.flush()
     if pipeline.tuning is None:
@@ -34,3 +35,4 @@ def run_recording(
     for name, reason in pipeline.idle_bands.items():
         if name not in ran:
             raise InputError(f"{recording.label}: {reason}")
+    return pipeline.signals_left_out

@@ -12,10 +12,13 @@ from pdpdoa.dsp.wavefront import powered_channels
 from pdpdoa.estimation.arrays.model import ArrayModel
 from pdpdoa.estimation.estimator import ModelEstimator
 
-from ..config.schema import BandSettings, Config
+from ..config.schema import SCAN, BandSettings, Config
 from .band import Band, Windowing, in_turns
 from .front_end import ConditionedBlock, FrontEnd
-from .reporter import Reporter, Sink, Subband
+from .reporter import Reporter, Subband
+from .reports import Sink
+from .scan import Scan
+from .scan_reporter import Limits, ScanReporter
 from .stored import Stored, cached_table
 from .stretch import Stretch
 
@@ -23,14 +26,17 @@ log = logging.getLogger(__name__)
 
 
 class Pipeline:
-    def __init__(self, config: Config, sink: Sink, stored: Stored, whole: bool = False) -> None:
-        """`whole` makes one window of all that shares a tuning, and always answers."""
-        self._config, self._sink, self._whole = config, sink, whole
+    def __init__(self, config: Config, sink: Sink, stored: Stored, whole_samples: int | None = None) -> None:
+        """With `whole_samples`, a recording's length, all that shares a tuning is one window."""
+        self._config, self._sink, self._whole_samples = config, sink, whole_samples
+        self._whole = whole_samples is not None
         self._table, self.calibration = stored.table, stored.calibration
         self._front_end = FrontEnd(config.array.rows, config.source.remove_dc)
         self.tuning: Tuning | None = None
         self.bands: dict[str, Band] = {}
-        #: Why each other band is not running.
+        self.scan: Scan | None = None
+        self._left_out_before = 0
+        #: Why each other band, or the scan, is not running.
         self.idle_bands: dict[str, str] = {}
         self.latest: ConditionedBlock | None = None
         self._stale = True
@@ -40,7 +46,18 @@ class Pipeline:
     @property
     def wanted_samples(self) -> int:
         """How many more it takes before anything can come out."""
-        return self._channelizer.room if self._running else 0
+        if not self._running:
+            return 0
+        return self._channelizer.room or (self.scan.wanted_samples if self.scan else 0)
+
+    @property
+    def running(self) -> list[str]:
+        """The names of the bands and the scan that can work at this tuning."""
+        return [*self.bands, *[SCAN] * bool(self.scan)]
+
+    @property
+    def signals_left_out(self) -> int:
+        return self._left_out_before + (self.scan.reporter.left_out if self.scan else 0)
 
     def must_retune(self, block: Block) -> bool:
         return self._stale or block.reopened or (block.tuning is not self.tuning and block.tuning != self.tuning)
@@ -62,10 +79,16 @@ class Pipeline:
         in_turns(
             [
                 band.push(iq if correction is None else iq * correction, mirror, is_uncalibrated)
-                for band, (iq, mirror) in zip(self.bands.values(), step, strict=True)
+                for band, (iq, mirror) in zip(self.bands.values(), step, strict=not self.scan)
                 if iq.size
             ]
         )
+        if self.scan:
+            self.scan.push(step[-1].iq, correction, is_uncalibrated)
+
+    @property
+    def _listeners(self) -> list[Band | Scan]:
+        return [*self.bands.values(), *filter(None, [self.scan])]
 
     def _follow_stream(self, block: Block) -> None:
         """Start the bands anew wherever the block does not follow on from the last."""
@@ -78,8 +101,8 @@ class Pipeline:
         elif block.gap and self._whole:
             self._take(self._channelizer.flush())
             self._stretch = Stretch(block.time_ns, block.tuning.sample_rate_hz)
-            for band in self.bands.values():
-                band.bridge(self._stretch)
+            for listener in self._listeners:
+                listener.bridge(self._stretch)
         elif block.gap or not self._running:
             self.flush()
             self._begin(block, after_gap=True)
@@ -89,12 +112,12 @@ class Pipeline:
         if self._running:
             self._running = False
             self._take(self._channelizer.flush())
-            for band in self.bands.values():
-                band.end()
+            for listener in self._listeners:
+                listener.end()
 
     def has_dead_channel(self, power: Floats | None) -> bool:
         """By the channels' power, which shows with no signal too, or by a band's latest bearing."""
-        heard = (band.reporter.solution for band in self.bands.values() if band.hears_signal)
+        heard = (listener.reporter.solution for listener in self._listeners if listener.hears_signal)
         silent = power is not None and not powered_channels(power).all()
         return silent or any(solution and solution.has_dead_channel for solution in heard)
 
@@ -103,8 +126,8 @@ class Pipeline:
 
     def _begin(self, block: Block, after_gap: bool) -> None:
         self._stretch = Stretch(block.time_ns, block.tuning.sample_rate_hz)
-        for band in self.bands.values():
-            band.begin(self._stretch, after_gap)
+        for listener in self._listeners:
+            listener.begin(self._stretch, after_gap)
         if self.calibration.pilot:
             self.calibration.pilot.restart_window()
         self._running, self._was_uncalibrated = True, False
@@ -120,7 +143,15 @@ class Pipeline:
                 idle_bands[name] = str(error)
                 log.warning("no bearings in band %r: %s", name, error)
         delay_samples = self.calibration.delay_samples(tuning.sample_rate_hz)
-        self._channelizer = cuts = Channelizer([passband for _, passband, _ in tuned.values()], delay_samples, True)
+        scan = None
+        try:
+            scan = self._make_scan(tuning, delay_samples)
+        except InputError as error:
+            idle_bands[SCAN] = str(error)
+            log.warning("no bearings from the scan: %s", error)
+        self.scan, self._left_out_before = scan, self.signals_left_out
+        passbands = [passband for _, passband, _ in tuned.values()]
+        self._channelizer = cuts = Channelizer(passbands, delay_samples, mirrors=True, raw=bool(scan))
         bands = {}
         for (name, own), first_sample, span in zip(tuned.items(), cuts.first_samples, cuts.spans, strict=True):
             subband = Subband(name, *own, first_sample, span)
@@ -137,18 +168,35 @@ class Pipeline:
         if settings and (problem := settings.outside(tuning.frequency_hz, tuning.sample_rate_hz)):
             raise InputError(problem)
         frequency_hz = settings.frequency_hz if settings else tuning.frequency_hz
-        geometry = self.calibration.with_response(self._config.array.at(frequency_hz, self.calibration.positions_m))
+        geometry = self._geometry(frequency_hz)
         bandwidth_hz = settings.bandwidth_hz if settings else tuning.sample_rate_hz
         passband = Passband(tuning.sample_rate_hz, frequency_hz - tuning.frequency_hz, bandwidth_hz)
         return geometry, passband, self._make_estimator(geometry)
 
+    def _geometry(self, frequency_hz: float) -> ArrayModel:
+        geometry = self.calibration.with_response(self._config.array.at(frequency_hz, self.calibration.positions_m))
+        if message := geometry.ambiguity_warning():
+            log.warning("%s", message)
+        return geometry
+
+    def _make_scan(self, tuning: Tuning, delay_samples: Floats) -> Scan | None:
+        config = self._config
+        if not config.scan:
+            return None
+        layout = config.scan_layout(tuning.sample_rate_hz, self._whole_samples)
+        false_alarm, min_snr_db = config.squelch.of(config.scan)
+        limits = Limits(config.scan.max_signals, config.estimator.max_sources, min_snr_db)
+        geometry = self._geometry(tuning.frequency_hz)
+        reporter = ScanReporter(geometry, tuning, layout, limits, self.calibration, self._sink)
+        return Scan(layout, delay_samples, false_alarm, reporter)
+
     def _windowing(self, settings: BandSettings | None, passband: Passband) -> Windowing:
         config = self._config
-        least_db = settings.min_snr_db if settings and settings.min_snr_db is not None else config.squelch.min_snr_db
+        false_alarm, min_snr_db = config.squelch.of(settings)
         return Windowing(
             window_s=math.inf if self._whole else config.estimator.window_s,
-            false_alarm=(settings and settings.false_alarm) or config.squelch.false_alarm,
-            min_snr_db=-math.inf if least_db is None else least_db,
+            false_alarm=false_alarm,
+            min_snr_db=min_snr_db,
             squelch=config.squelch.enabled and not self._whole,
             bursts=config.estimator.bursts and not self._whole,
             snapshots=config.publish.snapshots,
@@ -160,6 +208,4 @@ class Pipeline:
         if self._table is None or self._table.mismatch(geometry.positions_m, geometry.fov_deg, geometry.elevation_deg):
             highest_hz = max([geometry.frequency_hz] + [band.frequency_hz for band in self._config.band])
             self._table = cached_table(self._config.array.at(highest_hz, geometry.positions_m))
-        if message := geometry.ambiguity_warning():
-            log.warning("%s", message)
         return ModelEstimator(geometry, self._config.estimator.method, self._table, threads=1)

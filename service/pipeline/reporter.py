@@ -1,8 +1,6 @@
 """Estimates what a band's squelch lets through, and turns it into messages."""
 
-import math
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
@@ -17,23 +15,17 @@ from pdpdoa.estimation.arrays.model import ArrayModel
 from pdpdoa.estimation.estimator import ModelEstimator
 from pdpdoa.estimation.snapshot_ambiguity import SnapshotAmbiguity
 from pdpdoa.estimation.windows.bearing import BearingSolver
-from pdpdoa.estimation.windows.solution import NO_SOLUTION, Arrival, Solution
+from pdpdoa.estimation.windows.solution import NO_SOLUTION, Solution
+from pdpdoa.estimation.windows.wavelength import Wavelengths
 
 from ..config.schema import EstimatorSettings
-from ..stream.messages import BearingReport, SnapshotsReport, Source
+from ..stream.messages import SnapshotsReport
 from .gate import BandBlock
 from .ghosts import is_image, real_others
+from .reports import Place, Sink, bearing_report
 
 #: Snapshots cannot show these, and take them from the band's latest bearing.
 LASTING_FLAGS = frozenset({"dead_channel", "image"})
-
-
-class Sink(Protocol):
-    """Takes the reports. `handed_at_s` is when their newest sample left the driver."""
-
-    def snapshots(self, report: SnapshotsReport, handed_at_s: float) -> None: ...
-
-    def bearing(self, report: BearingReport, handed_at_s: float) -> None: ...
 
 
 @dataclass(frozen=True)
@@ -67,7 +59,11 @@ class Reporter:
         self._subband, self._calibration, self._sink = subband, calibration, sink
         self._rate_hz, self._max_sources = subband.passband.output_rate_hz, settings.max_sources
         pick_deg = None if settings.method == "pdp" else self._pick_deg
-        self._solver = BearingSolver(subband.geometry, subband.passband, pick_deg, settings.max_sources > 1)
+        geometry, band = subband.geometry, subband.passband
+        self._solver = BearingSolver(geometry, Wavelengths(geometry, band), pick_deg, settings.max_sources > 1)
+        self._place = Place(
+            subband.name, geometry.frequency_hz, band.bandwidth_hz, self._rate_hz, bool(geometry.elevation_deg)
+        )
         self._is_ambiguous = SnapshotAmbiguity(subband.geometry)
         self._gap_owed: set[str] = set()
         self._bearing_flags = frozenset[str]()
@@ -125,40 +121,11 @@ class Reporter:
                 covers_mirror = abs(band.offset_hz) < band.bandwidth_hz / 2
                 others = real_others(solution, image, covers_mirror)
         others = [arrival for arrival in others if arrival.snr_db >= min_snr_db][: self._max_sources - 1]
-        sources = [self._source(arrival) for arrival in (first, *others)]
-        report = BearingReport(
-            band=self._subband.name,
-            frequency_hz=self._subband.geometry.frequency_hz,
-            sample_rate_hz=self._rate_hz,
-            time_ns=heard.time_ns,
-            samples=window.span,
-            angle_deg=first.angles_deg[0],
-            sigma_deg=first.sigmas_deg[0],
-            alt_angle_deg=first.alt_angle_deg,
-            ambiguity=first.ambiguity,
-            snr_db=first.snr_db,
-            coherence=solution.coherence,
-            power_dbfs=10 * math.log10(window.power) if window.power > 0 else math.nan,
-            flags=self._flags("bearing", flags),
-            elevation_deg=sources[0].get("elevation_deg"),
-            elevation_sigma_deg=sources[0].get("elevation_sigma_deg"),
-            sources=[] if solution is NO_SOLUTION else sources,
-            bandwidth_hz=band.bandwidth_hz,
+        arrivals, named = [first, *others], self._flags("bearing", flags)
+        report = bearing_report(
+            self._place, heard.time_ns, window.span, arrivals, solution.coherence, window.power, named
         )
         self._sink.bearing(report, handed_at_s)
-
-    def _source(self, arrival: Arrival) -> Source:
-        source = Source(
-            angle_deg=arrival.angles_deg[0],
-            sigma_deg=arrival.sigmas_deg[0],
-            alt_angle_deg=arrival.alt_angle_deg,
-            ambiguity=arrival.ambiguity,
-            snr_db=arrival.snr_db,
-            echo=arrival.is_echo,
-        )
-        if self._subband.geometry.elevation_deg:
-            source["elevation_deg"], source["elevation_sigma_deg"] = arrival.angles_deg[1], arrival.sigmas_deg[1]
-        return source
 
     def _flags(self, topic: str, flags: frozenset[str]) -> list[str]:
         if topic in self._gap_owed:

@@ -1,0 +1,71 @@
+"""Where a signal lies in time and frequency, and how two signals of one direction are related."""
+
+import math
+from dataclasses import dataclass
+
+from .patches import Box
+
+#: Pieces that are on together are one signal across a gap of so many bins, or this share of the wider one.
+GAP_BINS, GAP_SHARE = 3.0, 0.1
+
+
+@dataclass(slots=True)
+class Extent:
+    """Slices are whole. Bin k reaches from k − ½ to k + ½."""
+
+    start: int
+    stop: int
+    low: float
+    high: float
+    #: The mean place of its energy, and that energy in one channel.
+    centre: float
+    energy: float
+
+    @property
+    def width(self) -> float:
+        return self.high - self.low
+
+    @property
+    def power(self) -> float:
+        """Its energy in a slice."""
+        return self.energy / max(self.stop - self.start, 1)
+
+    @property
+    def box(self) -> Box:
+        return self.start, self.stop, round(self.low + 1e-6), round(self.high - 1e-6) + 1
+
+    def shared(self, other: "Extent") -> tuple[int, float]:
+        """The slices and the bins that both cover. A gap counts as negative."""
+        return (
+            min(self.stop, other.stop) - max(self.start, other.start),
+            min(self.high, other.high) - max(self.low, other.low),
+        )
+
+    def likeness(self, other: "Extent") -> float:
+        """The area that both cover, over that of the larger."""
+        slices, bins = self.shared(other)
+        return max(slices, 0) * max(bins, 0) / max((own.stop - own.start) * own.width for own in (self, other))
+
+    def continues(self, other: "Extent") -> bool:
+        """Whether they are pieces of one signal: side by side at one time, or on one channel at two times."""
+        slices, bins = self.shared(other)
+        narrower, wider = sorted((self.width, other.width))
+        # Two hops share the slice in which one gives way to the other.
+        if slices > min(max(own.stop - own.start - 1, 0) / 2 for own in (self, other)) + 0.5 * (slices == 1):
+            return -bins < max(GAP_BINS, GAP_SHARE * wider)
+        return bins > 0.7 * narrower - 0.5 and narrower > 0.4 * wider - 1
+
+    def splatter(self, other: "Extent", bins: int) -> float:
+        """The most energy that this signal's skirts and keying can put into the other's place."""
+        if self.shared(other)[0] < 0:
+            return 0.0
+        # Square keying, the hardest that there is, falls with the square of the distance. The spectrum wraps around.
+        away = abs(math.remainder((other.low + other.high) / 2 - self.centre, bins))
+        near, far = (max(away + side * other.width / 2, self.width) for side in (-1, 1))
+        return self.energy * self.width * other.width * (1 / (near * far) + 8 / bins**2) / math.pi**2
+
+    def join(self, other: "Extent") -> None:
+        self.start, self.stop = min(self.start, other.start), max(self.stop, other.stop)
+        self.low, self.high = min(self.low, other.low), max(self.high, other.high)
+        self.energy += other.energy
+        self.centre += (other.centre - self.centre) * other.energy / self.energy

@@ -1,0 +1,176 @@
+"""A signal's patches: their extent and wavefront, and the window that they make for the solver."""
+
+import cmath
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from pdpdoa.common.array_types import Complexes
+from pdpdoa.common.simd.jit import inline, kernel, reads, writes
+from pdpdoa.common.simd.lanes import Array
+
+from ..images import ImageSums
+from ..window import PARTS, Window
+from .extent import Extent
+from .matching import beam_power, compare, fit_wavefront, normalise
+from .patches import FREE, GRID_TYPES, LAGGED, OWNED_TYPES, Box, Patches, add_box, add_patch, clear, unpack
+
+#: The share of a signal's energy that lies beyond each of its edges: in frequency, and in time.
+BEYOND_BINS, BEYOND_SLICES = 0.005, 0.01
+#: A signal that is this coherent from one frame to the next is a carrier, whose phase then gives its frequency.
+CARRIER_STEP = 0.6
+#: A peak has this many times the power of its flanks, which are at least so many bins wide.
+PROMINENCE, FLANK_BINS = 4.0, 4
+
+
+@inline
+def _quantile(energies: Array, share: float) -> float:
+    """Where their running sum first passes this share of the whole."""
+    wanted = 0.0
+    for at in range(energies.size):
+        wanted += share * max(energies[at], 0.0)
+    for at in range(energies.size):
+        if energies[at] >= wanted > 0:
+            return float(at + wanted / energies[at])
+        wanted -= max(energies[at], 0.0)
+    return float(energies.size * (share > 0.5))
+
+
+@kernel(*GRID_TYPES, *OWNED_TYPES, "int64", writes("complex128", 2))
+def _measure(
+    sums: Array, frames: Array, owners: Array, owner: int, box: Box, guards: int, work: Array
+) -> tuple[float, float, float, float, float, float, float, float, complex, int]:
+    """The last row of `work` becomes the wavefront of the owner's patches in a box.
+
+    Returns their edges in slices and bins, their mean bin and its variance, their energy, its part in the guards, their
+    lagged sum, and their cells.
+    """
+    start, stop, low, high = box
+    slices, bins, n = stop - start, high - low, work.shape[1]
+    lines, energies, u = np.zeros((slices + bins + 1, sums.shape[2]), np.float32), np.empty(slices + bins), work[n]
+    cells, energy, guarded, mean, square = 0, 1e-300, 0.0, 0.0, 0.0
+    for index in range(start, stop):
+        for k in range(low, high):
+            if owners[index, k] == owner:
+                add_patch(sums, index, k, lines[index - start])
+                add_patch(sums, index, k, lines[slices + k - low])
+                cells += frames[index]
+        for at in range(sums.shape[2]):
+            lines[-1, at] += lines[index - start, at]
+    normalise(lines[-1], work[:n])
+    fit_wavefront(work[:n], u)
+    for line in range(slices + bins):
+        energies[line] = beam_power(lines[line], u)
+        own, k = max(energies[line], 0.0), line - slices
+        if k >= 0:
+            energy, mean, square = energy + own, mean + own * k, square + own * k * k
+        elif not guards <= start + line < len(sums) - guards:
+            guarded += own
+    return (
+        start + _quantile(energies[:slices], BEYOND_SLICES),
+        start + _quantile(energies[:slices], 1 - BEYOND_SLICES),
+        low - 0.5 + _quantile(energies[slices:], BEYOND_BINS),
+        low - 0.5 + _quantile(energies[slices:], 1 - BEYOND_BINS),
+        low + mean / energy,
+        square / energy - (mean / energy) ** 2,
+        energy,
+        guarded,
+        complex(lines[-1, n * n + LAGGED], lines[-1, n * n + LAGGED + 1]) * (1 / n),
+        cells,
+    )
+
+
+@kernel(*GRID_TYPES, *OWNED_TYPES, reads("complex128"), "float64")
+def _flank(sums: Array, frames: Array, owners: Array, side: int, box: Box, u: Array, looks: float) -> float:
+    """A wavefront's power in a cell on one side of a box, in as many patches of no signal. 0 if another is there."""
+    total, coherence = np.zeros(sums.shape[2], np.float32), np.empty((u.size, u.size), np.complex128)
+    cells = taken = 0
+    for step in range(sums.shape[1] - box[3] + box[2]):
+        k = (box[3] + step if side > 0 else box[2] - 1 - step) % sums.shape[1]
+        for index in range(box[0], box[1]):
+            if owners[index, k] <= FREE and k != sums.shape[1] // 2:
+                add_patch(sums, index, k, total)
+                cells, taken = cells + frames[index], taken + 1
+        if taken >= (box[1] - box[0]) * max(box[3] - box[2], FLANK_BINS):
+            break
+    normalise(total, coherence)
+    return float(beam_power(total, u) / cells) if cells and not compare(coherence, cells, u, looks)[2] else 0.0
+
+
+@kernel(*GRID_TYPES, *OWNED_TYPES, writes("complex128", 3))
+def _add_parts(sums: Array, frames: Array, owners: Array, owner: int, box: Box, parts: Array) -> int:
+    """Share the slices out among the parts. Returns the cells."""
+    (start, stop, low, high), total, cells = box, np.empty(sums.shape[2], np.float32), 0
+    for index in range(start, stop):
+        clear(total)
+        cells += add_box((sums, frames, owners), (index, index + 1, low, high), owner, total)
+        unpack(total, parts[(index - start) * len(parts) // (stop - start)])
+    return cells
+
+
+@dataclass(eq=False)
+class Region:
+    """The patches of one owner in a box."""
+
+    patches: Patches
+    owner: int
+    box: Box
+    extent: Extent
+    wavefront: Complexes
+    cells: int
+    #: Of its energy about the extent's centre.
+    bin_variance: float
+    #: True if more of it lies in the guards than in the window, so that it is another window's to report.
+    is_spill: bool
+
+    @classmethod
+    def of(cls, patches: Patches, owner: int, box: Box) -> "Region":
+        work = np.empty((patches.channels + 1, patches.channels), complex)
+        start, stop, low, high, mean, variance, energy, guarded, lagged, cells = _measure(
+            *patches.grid, owner, box, patches.window.start, work
+        )
+        if variance < 1 and abs(lagged) > CARRIER_STEP * energy:
+            mean += math.remainder(cmath.phase(lagged) / math.tau - mean, 1)
+            variance = 2 * max(math.log(energy / abs(lagged)), 0) / math.tau**2
+            low, high = (mean - 0.5, mean + 0.5) if high - low < 2.1 else (low, high)
+        extent = Extent(math.floor(start), math.ceil(stop), low, high, mean, energy)
+        return cls(patches, owner, box, extent, work[-1], cells, variance, 2 * guarded > energy)
+
+    @property
+    def coherence(self) -> float:
+        """Between two channels: the signal's share of the power."""
+        return float(np.vdot(self.wavefront, self.wavefront).real) / self.wavefront.size
+
+    def is_peak(self) -> bool:
+        """Whether its wavefront is much weaker on both sides of it."""
+        box = self.extent.start, self.extent.stop, *self.box[2:]
+        flanks = (_flank(*self.patches.grid, side, box, self.wavefront, self.cells) for side in (-1, 1))
+        return all(self.extent.energy > PROMINENCE * flank * self.cells for flank in flanks)
+
+    @property
+    def inner_box(self) -> Box:
+        """Its part of the window, without the guards."""
+        (start, stop, low, high), window = self.box, self.patches.window
+        return max(start, window.start), min(stop, window.stop), low, high
+
+    def window(self) -> Window | None:
+        """Each of its cells in the window is a snapshot."""
+        box, n = self.inner_box, self.patches.channels
+        parts = np.zeros((min(max(box[1] - box[0], 1), PARTS), n, n), complex)
+        cells = _add_parts(*self.patches.grid, self.owner, box, parts)
+        return Window.of_parts(parts, cells) if cells else None
+
+    def images(self) -> ImageSums:
+        """What it shares with the bins as far from DC on the other side."""
+        (start, stop, low, high), patches, images = self.inner_box, self.patches, ImageSums()
+        low, dc, n = max(low, 1), patches.bins // 2, patches.channels
+        mirrored = patches.sums[start:stop, 2 * dc - high + 1 : 2 * dc - low + 1][:, ::-1]
+        # An image is far weaker than its signal, which spares most regions the rest.
+        if mirrored[:, :, 0].sum() > self.extent.energy:
+            own = patches.owners[start:stop, low:high] == self.owner
+            shared = np.einsum("sk,snk->n", own, patches.mirrors[start:stop, :, np.abs(np.arange(low, high) - dc)])
+            mirror, energy = mirrored[own].sum(axis=0, dtype=float), patches.sums[start:stop, low:high][own].sum(axis=0)
+            with_first = mirror[n : n * n].view(complex)[np.arange(n - 1).cumsum()]
+            images.add_sums(np.array([shared, mirror[:n], energy[:n], [mirror[0], *with_first.conj()]]))
+        return images

@@ -1,0 +1,128 @@
+"""Turns the regions of a scan's window into bearings."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from pdpdoa.calibration.active import ActiveCalibration
+from pdpdoa.drivers.source import Tuning
+from pdpdoa.dsp.scan.layout import Layout
+from pdpdoa.dsp.scan.region import Region
+from pdpdoa.dsp.wavefront import Wavefront
+from pdpdoa.estimation.arrays.model import ArrayModel
+from pdpdoa.estimation.windows.bearing import BearingSolver
+from pdpdoa.estimation.windows.signals import Signal, find_signals, own_snr_db
+from pdpdoa.estimation.windows.solution import Solution
+from pdpdoa.estimation.windows.wavelength import KnownWavelength
+
+from ..config.schema import SCAN
+from ..stream.messages import BearingReport
+from .ghosts import is_image, real_others
+from .reports import Place, Sink, bearing_report
+
+
+@dataclass(slots=True)
+class Slice:
+    time_ns: int
+    samples: int
+    flags: frozenset[str]
+
+
+class Limits(NamedTuple):
+    max_signals: int
+    max_sources: int
+    min_snr_db: float
+
+
+class ScanReporter:
+    def __init__(
+        self,
+        geometry: ArrayModel,
+        tuning: Tuning,
+        layout: Layout,
+        limits: Limits,
+        calibration: ActiveCalibration,
+        sink: Sink,
+    ) -> None:
+        self._geometry, self._tuning, self._layout, self._calibration, self._sink = (
+            geometry,
+            tuning,
+            layout,
+            calibration,
+            sink,
+        )
+        self._max_signals, self._max_sources, self._min_snr_db = limits
+        self._bin_hz = tuning.sample_rate_hz / layout.bins
+        self._wavelength = KnownWavelength(geometry, tuning.sample_rate_hz)
+        self._solver = BearingSolver(geometry, self._wavelength, several=limits.max_sources > 1)
+        self._gap_owed = False
+        #: The latest window's bearings, and the solution of its strongest signal.
+        self.bearings: list[BearingReport] = []
+        self.solution: Solution | None = None
+        #: All signals so far that were past `max_signals`.
+        self.left_out = 0
+
+    def note_gap(self) -> None:
+        self._gap_owed = True
+
+    def note_end(self) -> None:
+        self.bearings = []
+
+    def report(self, regions: list[Region], slices: list[Slice], handed_at_s: float) -> None:
+        """Send the window's bearings, from the lowest frequency up."""
+        self._slices = slices
+        ranked = sorted((region for region in regions if not region.is_spill), key=lambda region: -region.extent.power)
+        chosen = ranked[: self._max_signals]
+        signals = find_signals(chosen, [region for region in regions if region not in chosen], self._solve)
+        signals = [signal for signal in signals if own_snr_db(signal, signal.solution.arrivals[0]) >= self._min_snr_db]
+        signals.sort(key=lambda signal: -signal.extent.power)
+        self.left_out += len(ranked) - len(chosen) + len(signals[self._max_signals :])
+        self.solution = signals[0].solution if signals else self.solution
+        by_frequency = sorted(signals[: self._max_signals], key=lambda signal: signal.extent.centre)
+        self.bearings = [self._bearing(signal) for signal in by_frequency]
+        for bearing in self.bearings:
+            self._sink.bearing(bearing, handed_at_s)
+
+    def _offset_hz(self, place: float) -> float:
+        return (place - self._layout.bins // 2) * self._bin_hz
+
+    def _seconds_since(self, index: int) -> float:
+        return sum(own.samples for own in self._slices[index:]) / self._tuning.sample_rate_hz
+
+    def _solve(self, region: Region, wave: Wavefront) -> Solution:
+        offset_hz, spread_hz = (
+            self._offset_hz(region.extent.centre),
+            math.sqrt(max(region.bin_variance, 0)) * self._bin_hz,
+        )
+        self._wavelength.tune(offset_hz, spread_hz)
+        seconds = self._seconds_since(region.inner_box[0])
+        return self._solver.solve(wave, self._calibration.uncertainty(offset_hz, 0.0, seconds))
+
+    def _bearing(self, signal: Signal) -> BearingReport:
+        region, extent, solution, window = signal.region, signal.extent, signal.solution, signal.region.patches.window
+        start = min(max(extent.start, window.start), len(self._slices) - 1)
+        slices = self._slices[start : max(min(extent.stop, window.stop), start + 1)]
+        flags = set(solution.flags).union(*(own.flags for own in self._slices[slice(*region.inner_box[:2])]))
+        if self._calibration.check_pilot(self._seconds_since(start)).has_jumped:
+            flags.add("uncalibrated")
+        if self._gap_owed:
+            self._gap_owed = False
+            flags.add("gap")
+        image, first = region.images().image(signal.wave.window.samples, signal.wave.looks), solution.arrivals[0]
+        if is_image(first, image):
+            flags.add("image")
+        others = real_others(solution, image, covers_mirror=extent.low < self._layout.bins / 2 < extent.high)
+        others = [arrival for arrival in others if own_snr_db(signal, arrival) >= self._min_snr_db]
+        arrivals = [first, *others[: self._max_sources - 1]]
+        place = Place(
+            band=SCAN,
+            frequency_hz=self._tuning.frequency_hz + self._offset_hz(extent.centre),
+            bandwidth_hz=max(extent.width, 1) * self._bin_hz,
+            sample_rate_hz=self._tuning.sample_rate_hz,
+            has_elevation=bool(self._geometry.elevation_deg),
+        )
+        power = sum(arrival.power for arrival in arrivals) * (region.box[3] - region.box[2])
+        for arrival in arrivals:
+            arrival.snr_db = own_snr_db(signal, arrival)
+        samples = sum(own.samples for own in slices)
+        return bearing_report(place, slices[0].time_ns, samples, arrivals, solution.coherence, power, sorted(flags))
