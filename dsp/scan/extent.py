@@ -50,10 +50,16 @@ class Extent:
         """Whether they are pieces of one signal: side by side at one time, or on one channel at two times."""
         slices, bins = self.shared(other)
         narrower, wider = sorted((self.width, other.width))
+        if narrower < GAP_BINS and slices >= 0 and bins > -1:  # A slow sweep looks like many small hops.
+            return True
         # Two hops share the slice in which one gives way to the other.
         if slices > min(max(own.stop - own.start - 1, 0) / 2 for own in (self, other)) + 0.5 * (slices == 1):
             return -bins < max(GAP_BINS, GAP_SHARE * wider)
         return bins > 0.7 * narrower - 0.5 and narrower > 0.4 * wider - 1
+
+    def touches(self, other: "Extent") -> bool:
+        slices, bins = self.shared(other)
+        return slices >= 0 and bins > -GAP_BINS
 
     def splatter(self, other: "Extent", bins: int) -> float:
         """The most energy that this signal's skirts and keying can put into the other's place."""

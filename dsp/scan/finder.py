@@ -2,39 +2,18 @@
 
 from collections.abc import Iterable
 
-import numpy as np
-
-from pdpdoa.common.array_types import Complexes, Floats
-
+from .extent import GAP_BINS
 from .growth import Grower
+from .kinship import Kinship, is_blend
 from .layout import Layout
-from .matching import CHANCE_TIMES, SAME_VARIANCE
 from .patches import FREE, NOBODY, Box, Patches
 from .region import Region
 from .seeds import Seeds
 
-#: Under this coherence, the skirts of several signals blend into a wavefront that is none of theirs.
+#: Under this coherence, the skirts of many signals add up to a wavefront that is none of theirs.
 FAINT_COHERENCE = 0.3
-
-
-class Wavefronts:
-    """A growing list of them, each with the variance that noise gives its elements' phases."""
-
-    def __init__(self, channels: int) -> None:
-        self._rows, self._variances, self._count = np.empty((16, channels), complex), np.empty(16), 0
-
-    def append(self, wavefront: Complexes, variance: float) -> None:
-        if self._count == len(self._rows):
-            self._rows, self._variances = np.tile(self._rows, (2, 1)), np.tile(self._variances, 2)
-        self._rows[self._count], self._variances[self._count] = wavefront, variance
-        self._count += 1
-
-    def like(self, wavefront: Complexes, variance: float) -> list[int]:
-        """Those that have the same phases."""
-        rows = self._rows[: self._count]
-        alike: Floats = np.abs(rows @ wavefront.conj()) / (np.abs(rows) @ np.abs(wavefront) + 1e-30)
-        allowed = SAME_VARIANCE + CHANCE_TIMES * (self._variances[: self._count] + variance)
-        return (1 - alike**2 < allowed).nonzero()[0].tolist()  # type: ignore[no-any-return]
+#: Where two signals meet, this many bins or slices hold both.
+SEAM_LINES = 2.5
 
 
 class SignalFinder:
@@ -44,23 +23,22 @@ class SignalFinder:
 
     def __call__(self) -> list[Region]:
         """The signals that the patches hold now, also those of the guards."""
-        patches, wavefronts = self.patches, Wavefronts(self.patches.channels)
-        regions: dict[int, Region] = {}
+        patches, regions = self.patches, dict[int, Region]()
+        owners = Kinship[int](patches.channels)
         patches.release()
-        owner = 1
-        for seed in self._seeds(patches):
+        for owner, seed in enumerate(self._seeds(patches), 1):
             region = self._claim(seed, owner)
-            variance = (1 - region.coherence**2) / (4 * region.cells * region.coherence**2 + 1e-30)
-            kin = [regions[index + 1] for index in wavefronts.like(region.wavefront, variance) if index + 1 in regions]
+            variance = region.phase_variance
+            kin = [regions[other] for other in owners.kin(region.wavefront, variance) if other in regions]
             if _is_skirt(region, kin, regions.values()):
                 patches.hand_over(region.box, owner, NOBODY)
                 continue
-            wavefronts.append(region.wavefront, variance)
+            owners.add(owner, region.wavefront, variance)
             while piece := next((other for other in kin if other.extent.continues(region.extent)), None):
                 kin.remove(regions.pop(piece.owner))
                 region = _joined(piece, region)
-            regions[region.owner], owner = region, owner + 1
-        return list(regions.values())
+            regions[region.owner] = region
+        return _without_seams(sorted(regions.values(), key=lambda region: region.extent.low))
 
     def _claim(self, seed: Box, owner: int) -> Region:
         box = self._grow(seed, owner)
@@ -72,9 +50,8 @@ class SignalFinder:
 
 def _is_skirt(region: Region, kin: list[Region], earlier: Iterable[Region]) -> bool:
     """Whether stronger signals could spread so much this far, and it is no peak. `kin` share its direction."""
-    extent, bins = region.extent, region.patches.bins
-    parents = earlier if region.coherence < FAINT_COHERENCE else kin
-    if sum(parent.extent.splatter(extent, bins) for parent in parents) <= extent.energy:
+    extent, parents = region.extent, earlier if region.coherence < FAINT_COHERENCE else kin
+    if sum(parent.extent.splatter(extent, region.patches.bins) for parent in parents) <= extent.energy:
         return False
     return any(min(parent.extent.shared(extent)) >= 0 for parent in kin) or not region.is_peak()
 
@@ -83,3 +60,28 @@ def _joined(first: Region, second: Region) -> Region:
     first.patches.hand_over(second.box, second.owner, first.owner)
     starts, stops, lows, highs = zip(first.box, second.box, strict=True)
     return Region.of(first.patches, first.owner, (min(starts), max(stops), min(lows), max(highs)))
+
+
+def _without_seams(regions: list[Region]) -> list[Region]:
+    """They must ascend by their lower edges."""
+    touching: dict[Region, list[Region]] = {region: [] for region in regions}
+    near: list[Region] = []
+    for region in regions:
+        near = [other for other in near if other.extent.high > region.extent.low - GAP_BINS]
+        for other in near:
+            if other.extent.touches(region.extent):
+                weaker, stronger = sorted((region, other), key=lambda own: own.extent.energy)
+                touching[weaker].append(stronger)
+        near.append(region)
+    return [region for region in regions if not _is_seam(region, touching[region])]
+
+
+def _is_seam(region: Region, stronger: list[Region]) -> bool:
+    """Whether it is only a mixture of the edges of two signals that it touches."""
+    if len(stronger) < 2:
+        return False
+    extent, (first, second) = region.extent, sorted(stronger, key=lambda other: -other.extent.energy)[:2]
+    if not is_blend(region.wavefront, region.phase_variance, first.wavefront, second.wavefront):
+        return False
+    is_thin = min(extent.width, extent.stop - extent.start) < SEAM_LINES
+    return is_thin or any(other.extent.shared(extent)[1] > other.extent.width / 2 for other in stronger)

@@ -12,13 +12,13 @@ from pdpdoa.common.simd.jit import inline, kernel, writes
 from pdpdoa.common.simd.lanes import Array
 from pdpdoa.common.simd.linear import power
 
-from .matching import beam_power, compare, fit_wavefront, normalise
+from .matching import SAME_VARIANCE, beam_power, compare, fit_wavefront, normalise
 from .patches import FREE, GRID_TYPES, add_patch, clear
 
 TIME, FREQUENCY = 0, 1
 #: A line costs half the sigmas that the signal should give it, or at most the first. The walk ends when the score has
-#: fallen by the second: after three empty lines, if the signal is strong.
-LINE_SIGMAS, END_SIGMAS = 3.0, 11.0
+#: fallen by the second: at the third empty line, if the signal is strong.
+LINE_SIGMAS, END_SIGMAS = 4.0, 11.0
 #: A wide signal may have gaps of this share of its width so far.
 GAP_SHARE = 0.1
 #: For each axis, the share of the strongest line under which another is only ringing or a skirt. The signal does
@@ -27,6 +27,8 @@ CORE_SHARES, VALLEY_COST = (0.05, 0.01), 0.3
 #: Echoes turn a wavefront little by little. Lines that hold one clear wave may follow that: their coherence is over the
 #: first of these, and a second wave leaves less than the second in each pair.
 CLEAR_COHERENCE, MIXED_SQUARE = 0.5, 5e-5
+#: From one such line to the next, the phases may change by this variance, in rad².
+STEP_VARIANCE = 0.001
 #: A sweep gains a slice or so each turn.
 MOST_TURNS = 32
 
@@ -47,13 +49,14 @@ def _add_line(grid: Any, axis: int, line: int, across: Array, span: Array, total
 @inline
 def _is_next_hop(sums: Array, k: int, slices: Array, u: Array, energy: float) -> bool:
     """Whether a bin touches the signal only at its first or last slice, and goes on from there."""
-    start, stop, beyond = slices[0], slices[1], 0.0
-    for index in (max(start - 2, 0), min(stop + 1, len(sums) - 1)):
-        beyond = max(beyond, beam_power(sums[index, k], u))
-    if beyond < energy / 2 or stop - start < 3:
+    start, stop, before, after = slices[0], slices[1], 0.0, 0.0
+    for step in (1, 2):
+        before += beam_power(sums[max(start - 1 - step, 0), k], u)
+        after += beam_power(sums[min(stop + step, len(sums) - 1), k], u)
+    if max(before, after) < energy / 4 or stop - start < 3:
         return False
-    ends = beam_power(sums[start, k], u) + beam_power(sums[stop - 1, k], u)
-    return bool(beyond > energy / 2 + 3 * (energy - ends))
+    between = energy - beam_power(sums[start, k], u) - beam_power(sums[stop - 1, k], u)
+    return bool(max(before, after) > energy / 4 + 3 * between)
 
 
 @inline
@@ -101,7 +104,7 @@ def _walk(
     for is_anchor in (False, True):
         # The whole knows the wavefront best, unless it is a blend that its own strongest line does not fit.
         normalise(lines[anchor] if is_anchor else total, coherence)
-        if not is_anchor or compare(coherence, cells[anchor], u, looks)[2]:
+        if not is_anchor or compare(coherence, cells[anchor], u, looks, SAME_VARIANCE)[2]:
             fit_wavefront(coherence, u)
             looks = cells[anchor] if is_anchor else looks
         for line in range(first, last if not is_anchor else first):
@@ -118,10 +121,10 @@ def _walk(
             marks[axis, line] = True
             if count:  # What a stronger signal hides counts neither way.
                 normalise(own, coherence)
-                sigmas, expected, is_foreign = compare(coherence, count, u, looks)
+                sigmas, expected, is_foreign = compare(coherence, count, u, looks, SAME_VARIANCE)
                 energy, follows = beam_power(own, u), not is_foreign
                 if is_foreign and is_chained:
-                    sigmas, _, is_foreign = compare(coherence, count, near, near_looks)
+                    sigmas, _, is_foreign = compare(coherence, count, near, near_looks, STEP_VARIANCE)
                     energy = beam_power(own, near)
                 is_chained, near_looks = not is_foreign and _is_one_clear_wave(coherence, count, near), count
                 belongs = follows or is_chained

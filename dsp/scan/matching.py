@@ -65,8 +65,8 @@ def beam_power(total: Array, u: Array) -> float:
 
 
 @inline
-def compare(coherence: Array, looks: float, u: Array, own_looks: float) -> tuple[float, float, bool]:
-    """`u` was fitted to `own_looks`.
+def compare(coherence: Array, looks: float, u: Array, own_looks: float, variance: float) -> tuple[float, float, bool]:
+    """`u` was fitted to `own_looks`, and its phases may differ by this `variance` beyond chance.
 
     Returns how many sigmas of it there are, how many there would be at its own level, and whether another is there.
     """
@@ -79,5 +79,5 @@ def compare(coherence: Array, looks: float, u: Array, own_looks: float) -> tuple
             along, squares, shared = along + match, squares + weight**2, shared + weight * own
             turned += weight * own - max(match, 0.0) ** 2 / (weight + 1e-30)
             by_chance += weight * (1 - own) / max(looks - 1, 0.5) + own * (1 - weight**2) / (own_looks * weight + 1e-30)
-    is_foreign = turned > CHANCE_TIMES * by_chance / 2 + 2 * SAME_VARIANCE * shared
+    is_foreign = turned > CHANCE_TIMES * by_chance / 2 + 2 * variance * shared
     return along * math.sqrt(2 * looks / squares), math.sqrt(2 * looks * squares), is_foreign

@@ -13,8 +13,8 @@ from pdpdoa.common.simd.lanes import Array
 from ..images import ImageSums
 from ..window import PARTS, Window
 from .extent import Extent
-from .matching import beam_power, compare, fit_wavefront, normalise
-from .patches import FREE, GRID_TYPES, LAGGED, OWNED_TYPES, Box, Patches, add_box, add_patch, clear, unpack
+from .matching import SAME_VARIANCE, beam_power, compare, fit_wavefront, normalise
+from .patches import GRID_TYPES, LAGGED, OWNED_TYPES, Box, Patches, add_box, add_patch, clear, unpack
 
 #: The share of a signal's energy that lies beyond each of its edges: in frequency, and in time.
 BEYOND_BINS, BEYOND_SLICES = 0.005, 0.01
@@ -83,19 +83,21 @@ def _measure(
 
 @kernel(*GRID_TYPES, *OWNED_TYPES, reads("complex128"), "float64")
 def _flank(sums: Array, frames: Array, owners: Array, side: int, box: Box, u: Array, looks: float) -> float:
-    """A wavefront's power in a cell on one side of a box, in as many patches of no signal. 0 if another is there."""
-    total, coherence = np.zeros(sums.shape[2], np.float32), np.empty((u.size, u.size), np.complex128)
-    cells = taken = 0
+    """A wavefront's power in a cell on one side of a box, in as many bins that hold no other."""
+    total, coherence = np.empty(sums.shape[2], np.float32), np.empty((u.size, u.size), np.complex128)
+    energy, cells, bins = 0.0, 0, 0
     for step in range(sums.shape[1] - box[3] + box[2]):
-        k = (box[3] + step if side > 0 else box[2] - 1 - step) % sums.shape[1]
-        for index in range(box[0], box[1]):
-            if owners[index, k] <= FREE and k != sums.shape[1] // 2:
-                add_patch(sums, index, k, total)
-                cells, taken = cells + frames[index], taken + 1
-        if taken >= (box[1] - box[0]) * max(box[3] - box[2], FLANK_BINS):
+        k, own = (box[3] + step if side > 0 else box[2] - 1 - step) % sums.shape[1], 0
+        clear(total)
+        for index in range(box[0], box[1] if k != sums.shape[1] // 2 else 0):
+            add_patch(sums, index, k, total)
+            own += frames[index]
+        normalise(total, coherence)
+        if own and not compare(coherence, own, u, looks, SAME_VARIANCE)[2]:
+            energy, cells, bins = energy + beam_power(total, u), cells + own, bins + 1
+        if bins == max(box[3] - box[2], FLANK_BINS):
             break
-    normalise(total, coherence)
-    return float(beam_power(total, u) / cells) if cells and not compare(coherence, cells, u, looks)[2] else 0.0
+    return energy / max(cells, 1)
 
 
 @kernel(*GRID_TYPES, *OWNED_TYPES, writes("complex128", 3))
@@ -137,10 +139,25 @@ class Region:
         extent = Extent(math.floor(start), math.ceil(stop), low, high, mean, energy)
         return cls(patches, owner, box, extent, work[-1], cells, variance, 2 * guarded > energy)
 
+    def part(self, box: Box) -> "Region":
+        (start, stop, low, high), own = box, self.box
+        return self.of(
+            self.patches, self.owner, (max(start, own[0]), min(stop, own[1]), max(low, own[2]), min(high, own[3]))
+        )
+
+    @property
+    def bins(self) -> int:
+        return self.box[3] - self.box[2]
+
     @property
     def coherence(self) -> float:
         """Between two channels: the signal's share of the power."""
         return float(np.vdot(self.wavefront, self.wavefront).real) / self.wavefront.size
+
+    @property
+    def phase_variance(self) -> float:
+        """What noise gives each element of its wavefront, in rad²."""
+        return (1 - self.coherence**2) / (4 * self.cells * self.coherence**2 + 1e-30)
 
     def is_peak(self) -> bool:
         """Whether its wavefront is much weaker on both sides of it."""

@@ -12,8 +12,11 @@ from .region import Region
 STRONGEST_EDGE, OTHER_EDGE = 0.03, 0.2
 
 
-def source_extents(region: Region, wave: Wavefront, responses: Complexes, energies: list[float]) -> list[Extent]:
-    """`responses` are those of the independent sources in the region's `wave`, in rows, strongest first."""
+def source_extents(region: Region, wave: Wavefront, responses: Complexes) -> list[Extent]:
+    """`responses` are those of the independent sources in the region's `wave`, in rows, strongest first.
+
+    The extents have no energy.
+    """
     rank, patches, (start, stop, low, high) = len(responses), region.patches, region.inner_box
     signal, rest = wave.eigenvectors[:, -rank:], wave.eigenvectors[:, :-rank]
     noise = sum(wave.eigenvalues[:-rank]) / rest.shape[1]
@@ -32,12 +35,12 @@ def source_extents(region: Region, wave: Wavefront, responses: Complexes, energi
     maps = patches.sums[start:stop, low:high, : weights.shape[1]] @ weights.T
     maps[patches.owners[start:stop, low:high] != region.owner] = 0
     extents = []
-    for index, energy in enumerate(energies):
+    for index in range(rank):
         own, edge = maps[:, :, index], OTHER_EDGE if index else STRONGEST_EDGE
         slices = _interval(own[:, _interval(own.sum(axis=0), edge)].sum(axis=1), edge)
         bins = _interval(own[slices].sum(axis=0), edge)
         first, last = low + bins.start - 0.5, low + bins.stop - 0.5
-        extents.append(Extent(start + slices.start, start + slices.stop, first, last, (first + last) / 2, energy))
+        extents.append(Extent(start + slices.start, start + slices.stop, first, last, (first + last) / 2, 0.0))
     return extents
 
 

@@ -1,4 +1,8 @@
-"""Solves the regions that the scan finds, and sorts the sources of shared ones into signals."""
+"""Solves the regions that the scan finds, and sorts their sources into signals.
+
+A region may hold more than its own signal: a neighbour's edge, echoes, or a weaker signal beneath it. And a late echo
+turns a wavefront with frequency, so that one signal may have several regions.
+"""
 
 import dataclasses
 import math
@@ -10,21 +14,21 @@ import numpy as np
 from pdpdoa.common.array_types import Complexes
 from pdpdoa.dsp.scan.extent import GAP_BINS, Extent
 from pdpdoa.dsp.scan.filterbank import BIN_MEMORY
-from pdpdoa.dsp.scan.finder import Wavefronts
+from pdpdoa.dsp.scan.kinship import Kinship
 from pdpdoa.dsp.scan.region import Region
 from pdpdoa.dsp.scan.unmixing import source_extents
 from pdpdoa.dsp.wavefront import Wavefront
 
 from .solution import Arrival, Solution
 
-#: Sources that have this much of their time and frequency in common are one signal's, like a late echo.
-SAME_PLACE = 0.5
+#: Sources that have this much of their time and frequency in common are listed together, as in a band.
+SAME_PLACE = 0.3
 #: Another source with this share of the first's power distorts the extent of their region.
 DISTORTING_SHARE = 0.01
-#: An array's errors move a wave further when others are fitted beside it: by about this variance of phase, in rad².
-SHARED_VARIANCE = 0.004
-#: A piece widens its signal if it has this share of its energy.
-WIDENING_SHARE = 0.1
+#: An array's errors move a wave further when stronger ones are fitted beside it: by this variance of phase, in rad².
+SHARED_VARIANCE = 0.002
+#: A source's extent in a shared region is rough, so it joins a piece that is up to this share of its width away.
+SHARED_GAP = 0.25
 
 Solve = Callable[[Region, Wavefront], Solution]
 
@@ -36,104 +40,123 @@ class Signal:
     #: Its arrivals are the signal's own.
     solution: Solution
     extent: Extent
-    #: Whether its region holds other sources too.
-    is_shared: bool = False
+    #: The share of its region's power that other sources have.
+    others: float = 0.0
 
     @property
-    def response(self) -> Complexes:
+    def arrival(self) -> Arrival:
+        return self.solution.arrivals[0]
+
+    def wavefront(self) -> tuple[Complexes, float]:
+        """That of a plane wave from its direction, and the variance of its phases."""
         response = np.zeros(self.wave.live.size, complex)
-        response[self.wave.live] = self.solution.arrivals[0].response
-        return response
+        response[self.wave.live] = self.arrival.response
+        by_noise = self.wave.phase_variance(10 ** (self.arrival.snr_db / 10) * self.wave.channels, 1.0)
+        return response, by_noise + SHARED_VARIANCE * self.others
 
-    @property
-    def phase_variance(self) -> float:
-        snr = 10 ** (self.solution.arrivals[0].snr_db / 10) * self.wave.channels
-        return self.wave.phase_variance(snr, 1.0) + SHARED_VARIANCE
+    def snr_db(self, arrival: Arrival) -> float:
+        """Against the noise in the signal's own width, where its region is wider."""
+        return arrival.snr_db + 10 * math.log10(max(self.region.bins / max(self.extent.width, 1), 1))
 
 
-def find_signals(regions: list[Region], others: list[Region], solve: Solve) -> list[Signal]:
-    """Each signal of the `regions` once. The `others` are not solved, but may explain what spills from them."""
+def find_signals(regions: list[Region], unsolved: list[Region], solve: Solve) -> list[Signal]:
+    """Each signal of the `regions` once. What reaches into them from the `unsolved` ones is left out."""
     sources = [source for region in regions for source in _sources(region, solve)]
-    if not any(source.is_shared for source in sources):
-        return sources
-    signals: dict[Region, list[Signal]] = {}
-    for source in sorted(_distinct(sources, others), key=lambda source: -source.solution.arrivals[0].power):
-        own = signals.setdefault(source.region, [])
-        if together := next((signal for signal in own if signal.extent.likeness(source.extent) > SAME_PLACE), None):
-            together.solution.arrivals += source.solution.arrivals
-            together.solution.arrivals.sort(key=lambda arrival: -arrival.power)
-        else:
-            own.append(source)
-    return [
-        signal
-        for first, *hidden in signals.values()
-        for signal in (first, *(_close_up(source, solve) for source in hidden))
-        if signal
-    ]
+    signals, hidden = _gathered(_joined(sources, unsolved))
+    if closer := [source for own in hidden for source in _close_up(own, solve)]:
+        return _joined(signals + closer, unsolved)
+    return signals
+
+
+def _gathered(sources: list[Signal]) -> tuple[list[Signal], list[Signal]]:
+    """The signals with all their sources, and the sources that lie elsewhere under one of them."""
+    signals, hidden = list[Signal](), list[Signal]()
+    for source in sorted(sources, key=lambda source: (source.arrival.is_echo, -source.arrival.power)):
+        if source.others and (own := next((signal for signal in signals if _lists(signal, source)), None)):
+            own.solution.arrivals.append(source.arrival)
+        elif not source.arrival.is_echo:
+            is_hidden = source.others and any(signal.region is source.region for signal in signals)
+            (hidden if is_hidden else signals).append(source)
+    for signal in signals:
+        signal.solution.arrivals.sort(key=lambda arrival: -arrival.power)
+    return signals, hidden
 
 
 def _sources(region: Region, solve: Solve) -> list[Signal]:
-    """One for each independent source. Echoes go with the strongest."""
+    """One for each arrival. An echo has the extent of the strongest."""
     window = region.window()
-    wave = window and Wavefront.of(window, BIN_MEMORY if region.box[3] - region.box[2] > 1 else 1.0)
+    wave = window and Wavefront.of(window, BIN_MEMORY if region.bins > 1 else 1.0)
     if not wave:
         return []
     solution = solve(region, wave)
+    if len(solution.arrivals) == 1:
+        return [Signal(region, wave, solution, dataclasses.replace(region.extent))]
     independent = [arrival for arrival in solution.arrivals if not arrival.is_echo][: wave.channels - 1]
-    if len(independent) == 1:
-        return [Signal(region, wave, solution, region.extent)]
-    responses = np.array([arrival.response for arrival in independent])
-    extents = source_extents(region, wave, responses, [arrival.power * wave.window.samples for arrival in independent])
-    if independent[1].power < DISTORTING_SHARE * independent[0].power:
-        extents[0] = region.extent
-    groups: list[list[Arrival]] = [[arrival] for arrival in independent]
-    groups[0] += [arrival for arrival in solution.arrivals if arrival.is_echo]
+    extents = {independent[0]: region.extent}
+    if independent[1:]:
+        found = source_extents(region, wave, np.array([arrival.response for arrival in independent]))
+        is_distorted = independent[1].power > DISTORTING_SHARE * independent[0].power
+        extents = dict(zip(independent, found, strict=True)) | ({} if is_distorted else extents)
+    total = sum(arrival.power for arrival in solution.arrivals)
     return [
-        Signal(region, wave, dataclasses.replace(solution, arrivals=group), extent, is_shared=True)
-        for group, extent in zip(groups, extents, strict=True)
+        Signal(
+            region,
+            wave,
+            dataclasses.replace(solution, arrivals=[arrival]),
+            dataclasses.replace(extents.get(arrival, extents[independent[0]]), energy=arrival.power * region.cells),
+            max(1 - arrival.power / total, 1e-9),
+        )
+        for arrival in solution.arrivals
     ]
 
 
-def _distinct(sources: list[Signal], others: list[Region]) -> list[Signal]:
-    """Without those that are part of a stronger signal of their direction, which reaches into their region."""
-    patches, kept = sources[0].region.patches, []
-    wavefronts = Wavefronts(patches.channels)
-    known: list[tuple[Extent, Signal | None]] = [(region.extent, None) for region in others]
-    for region in others:
-        wavefronts.append(region.wavefront, SHARED_VARIANCE)
+def _joined(sources: list[Signal], unsolved: list[Region]) -> list[Signal]:
+    """Of the pieces from each direction, the one with the most energy stays, and its extent covers all."""
+    if not sources:
+        return []
+    patches, kept = sources[0].region.patches, list[Signal]()
+    known, elsewhere = Kinship[Signal](patches.channels), Kinship[Extent](patches.channels)
+    for region in unsolved:
+        elsewhere.add(region.extent, region.wavefront, SHARED_VARIANCE)
     for source in sorted(sources, key=lambda source: -source.extent.energy):
-        extent, response, variance = source.extent, source.response, source.phase_variance
-        for whole, signal in (known[index] for index in wavefronts.like(response, variance)):
-            # The finder has compared the regions of single sources, and a fit has parted those of one region.
-            is_open = source.is_shared or bool(signal and signal.is_shared)
-            if not is_open or (signal and signal.region is source.region):
-                continue
-            slices, bins = whole.shared(extent)
-            if whole.splatter(extent, patches.bins) > extent.energy or (slices > 1 and bins > -GAP_BINS):
-                if extent.energy > WIDENING_SHARE * whole.energy:
-                    whole.join(extent)
-                break
-        else:
-            wavefronts.append(response, variance)
-            known.append((extent, source))
-            kept.append(source)
+        whole, wavefront, extent = source, source.wavefront(), source.extent
+        kin = [other for other in known.kin(*wavefront) if other in kept and other.region is not source.region]
+        if source.others > 0.5 and (
+            sum(other.extent.splatter(extent, patches.bins) for other in kin) > extent.energy
+            or any(other.touches(extent) for other in elsewhere.kin(*wavefront))
+        ):
+            continue
+        kept.append(source)
+        while other := next((other for other in kin if _are_pieces(other, whole)), None):
+            whole, piece = sorted((whole, other), key=kept.index)
+            whole.extent.join(piece.extent)
+            kept.remove(piece)
+            kin = [other for other in known.kin(*whole.wavefront()) if other in kept and other is not whole]
+        if whole is source:
+            known.add(source, *wavefront)
     return kept
 
 
-def _close_up(hidden: Signal, solve: Solve) -> Signal | None:
-    """A source that lies under a stronger one, solved again on just its own patches. None if it is not there."""
-    region, wavefronts = (
-        Region.of(hidden.region.patches, hidden.region.owner, hidden.extent.box),
-        Wavefronts(hidden.wave.live.size),
-    )
-    sources = _sources(region, solve)
-    for source in sources:
-        wavefronts.append(source.response, source.phase_variance)
-    alike = [sources[index] for index in wavefronts.like(hidden.response, hidden.phase_variance)]
-    best = max(alike, key=lambda source: abs(np.vdot(source.response, hidden.response)), default=None)
-    return best and dataclasses.replace(best, extent=hidden.extent)
+def _are_pieces(one: Signal, other: Signal) -> bool:
+    if one.region is other.region:  # The fit has parted them.
+        return False
+    slices, bins = one.extent.shared(other.extent)
+    gap = max(GAP_BINS, SHARED_GAP * max(one.extent.width, other.extent.width))
+    return one.extent.continues(other.extent) or bool((one.others or other.others) and slices > 1 and bins > -gap)
 
 
-def own_snr_db(signal: Signal, arrival: Arrival) -> float:
-    """Against the noise in the signal's width, and not in all its region's bins."""
-    return arrival.snr_db + 10 * math.log10((signal.region.box[3] - signal.region.box[2]) / max(signal.extent.width, 1))
+def _lists(signal: Signal, source: Signal) -> bool:
+    """Whether a source belongs among a signal's own."""
+    least = 0.0 if source.arrival.is_echo else SAME_PLACE
+    is_comparable = signal.others and np.array_equal(signal.wave.live, source.wave.live)
+    return bool(is_comparable and signal.extent.likeness(source.extent) > least)
+
+
+def _close_up(hidden: Signal, solve: Solve) -> list[Signal]:
+    """A source that lies under a stronger one, solved again on just its own patches, unless it is not there."""
+    region, known = hidden.region, Kinship[Signal](hidden.wave.live.size)
+    for source in _sources(region.part(hidden.extent.box), solve):
+        known.add(source, *source.wavefront())
+    response, variance = hidden.wavefront()
+    found = sorted(known.kin(response, variance), key=lambda own: -abs(np.vdot(own.wavefront()[0], response)))
+    return [dataclasses.replace(own, extent=hidden.extent) for own in found[:1]]

@@ -11,7 +11,7 @@ from pdpdoa.dsp.scan.region import Region
 from pdpdoa.dsp.wavefront import Wavefront
 from pdpdoa.estimation.arrays.model import ArrayModel
 from pdpdoa.estimation.windows.bearing import BearingSolver
-from pdpdoa.estimation.windows.signals import Signal, find_signals, own_snr_db
+from pdpdoa.estimation.windows.signals import Signal, find_signals
 from pdpdoa.estimation.windows.solution import Solution
 from pdpdoa.estimation.windows.wavelength import KnownWavelength
 
@@ -74,7 +74,7 @@ class ScanReporter:
         ranked = sorted((region for region in regions if not region.is_spill), key=lambda region: -region.extent.power)
         chosen = ranked[: self._max_signals]
         signals = find_signals(chosen, [region for region in regions if region not in chosen], self._solve)
-        signals = [signal for signal in signals if own_snr_db(signal, signal.solution.arrivals[0]) >= self._min_snr_db]
+        signals = [signal for signal in signals if signal.snr_db(signal.arrival) >= self._min_snr_db]
         signals.sort(key=lambda signal: -signal.extent.power)
         self.left_out += len(ranked) - len(chosen) + len(signals[self._max_signals :])
         self.solution = signals[0].solution if signals else self.solution
@@ -112,7 +112,7 @@ class ScanReporter:
         if is_image(first, image):
             flags.add("image")
         others = real_others(solution, image, covers_mirror=extent.low < self._layout.bins / 2 < extent.high)
-        others = [arrival for arrival in others if own_snr_db(signal, arrival) >= self._min_snr_db]
+        others = [arrival for arrival in others if signal.snr_db(arrival) >= self._min_snr_db]
         arrivals = [first, *others[: self._max_sources - 1]]
         place = Place(
             band=SCAN,
@@ -121,8 +121,8 @@ class ScanReporter:
             sample_rate_hz=self._tuning.sample_rate_hz,
             has_elevation=bool(self._geometry.elevation_deg),
         )
-        power = sum(arrival.power for arrival in arrivals) * (region.box[3] - region.box[2])
+        power = sum(arrival.power for arrival in arrivals) * region.bins
         for arrival in arrivals:
-            arrival.snr_db = own_snr_db(signal, arrival)
+            arrival.snr_db = signal.snr_db(arrival)
         samples = sum(own.samples for own in slices)
         return bearing_report(place, slices[0].time_ns, samples, arrivals, solution.coherence, power, sorted(flags))
