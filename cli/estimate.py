@@ -22,16 +22,24 @@ def estimate(
 ) -> None:
     """Print the bearings in a recording."""
     settings = load(config)
+    if snapshots and not settings.bands:
+        raise InputError("--snapshots: the scan gives none; add a [[band]], or leave [scan] out")
     from pdpdoa.service.acquisition.sources import open_for
     from pdpdoa.service.pipeline.offline import run_recording
 
     opened = open_for(settings, recording)
     printer = _Printer(settings.station, RowWriter(row_format), snapshots)
     with progress("estimating", opened.samples, in_logs=False) as advance:
-        run_recording(settings, opened, printer, whole, snapshots, advance)
-    if whole and not printer.writer.rows:
+        left_out = run_recording(settings, opened, printer, whole, snapshots, advance)
+    if left_out:
+        print(
+            f"{recording}: the scan left out {left_out} signals, as the weakest past scan.max_signals", file=sys.stderr
+        )
+    if not settings.bands and not printer.writer.rows:
+        print(f"{recording}: the scan found no signal", file=sys.stderr)
+    elif whole and not printer.writer.rows:
         raise InputError(f"{recording}: is too short to fill a band's filter, which takes 25 / bandwidth_hz seconds")
-    if not printer.writer.rows:
+    elif not printer.writer.rows:
         print(f"{recording}: no signal opened the squelch; --whole answers regardless", file=sys.stderr)
 
 

@@ -45,5 +45,5 @@ def check(config: OptionalConfigFile = None) -> None:
         print(f"WARNING {warning}", file=sys.stderr)
     print(
         f"{config or 'the default configuration'}: ok: {len(settings.array.positions_m)} elements, "
-        f"source {settings.source.kind}, bands {', '.join(settings.bands)}"
+        f"source {settings.source.kind}, bands {', '.join(settings.band_names)}"
     )

@@ -58,7 +58,8 @@ class Emitter(Section):
     elevation_deg: Elevation = 0.0
     snr_db: Decibels = 20.0
     offset_hz: float = 0.0
-    waveform: Literal["tone", "noise"] = "tone"
+    waveform: Literal["tone", "noise", "fm"] = "tone"
+    bandwidth_hz: SampleRate | None = None
     sweep_to_deg: Angle | None = None
     sweep_period_s: Seconds = 20.0
     start_s: float = Field(default=0.0, ge=0, le=1e6)
@@ -71,6 +72,8 @@ class Emitter(Section):
     def _bursts_fit(self) -> Self:
         if self.period_s is not None and not (self.burst_s and self.burst_s <= self.period_s):
             raise ValueError("period_s needs a burst_s that is no longer than it")
+        if (self.waveform == "fm") != (self.bandwidth_hz is not None):
+            raise ValueError('waveform = "fm" and bandwidth_hz go together')
         return self
 
 
@@ -95,8 +98,10 @@ class SimSettings(_Common):
     def _scene_is_clear(self) -> Self:
         if self.emitter is not None and {"angle_deg", "elevation_deg", "snr_db"} & self.model_fields_set:
             raise ValueError("with [[source.emitter]], angle_deg, elevation_deg and snr_db belong in each emitter")
-        if any(abs(emitter.offset_hz) > self.sample_rate_hz / 2 for emitter in self.emitter or []):
-            raise ValueError("an emitter's offset_hz must be within half of sample_rate_hz")
+        if any(2 * abs(own.offset_hz) + (own.bandwidth_hz or 0) > self.sample_rate_hz for own in self.emitter or []):
+            raise ValueError(
+                "an emitter's offset_hz must be within half of sample_rate_hz, with all of any bandwidth_hz"
+            )
         return self
 
 

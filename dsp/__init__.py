@@ -1,6 +1,6 @@
 """Samples, before any geometry. Nothing here is public.
 
-These constants stand here so that the configuration and the publisher can read them without compiling a kernel.
+These constants stand here so that the configuration and the publisher can read them without loading Numba.
 """
 
 #: The squelch's default.

@@ -133,6 +133,8 @@ class Estimator(ModelEstimator):
     ) -> None:
         model = ideal_array(positions_m, frequency_hz, fov_deg, elevation_deg)
         super().__init__(model, method, table, threads)
+        if method == "pdp":  # Compiles its kernels, so that the first real call need not.
+            self.estimate(np.ones((model.elements, 1), complex))
         if message := model.ambiguity_warning():
             warnings.warn(message, AmbiguousArrayWarning, stacklevel=2)
 

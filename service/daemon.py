@@ -43,11 +43,11 @@ class Daemon:
         self._queue = BlockQueue()
         self._monitor = monitor = Monitor(config, self._queue)
         self._metrics = Metrics(monitor, bool(config.array.elevation_deg))
-        self._feed = LiveFeed(list(config.bands), lambda: page_frame(config, monitor))
+        self._feed = LiveFeed(config, lambda: page_frame(config, monitor))
         self.is_stopping = False
         self._publish_s = self._busy_s = 0.0
         self._held: list[tuple[SnapshotsReport | BearingReport, float]] = []
-        self._most_held = min(len(config.bands), HELD_MESSAGES)
+        self._most_held = HELD_MESSAGES if config.scan else min(len(config.bands), HELD_MESSAGES)
         self._sent: StatusReport | None = None
         self._ticked_s = self._status_s = self._petted_s = time.monotonic()
         self._watchdog_s = systemd.watchdog_interval_s()
@@ -71,7 +71,7 @@ class Daemon:
             for warning in exposure_warnings(config):
                 log.warning("%s", warning)
             warm_up(config, stored)
-            from .pipeline.pipeline import Pipeline  # Importing its kernels compiles them.
+            from .pipeline.pipeline import Pipeline  # Loading Numba takes a while.
 
             monitor.pipeline = pipeline = Pipeline(config, self, stored)
             monitor.acquisition = acquisition = Acquisition(source, self._queue)
@@ -165,9 +165,8 @@ class Daemon:
             self._publisher.send(f"{kind}/{report.band}/", report, latency_s)
             self._metrics.latency[kind].observe(latency_s)
             if isinstance(report, BearingReport):
-                monitor.bearings[report.band] += 1
-                monitor.latest_bearings[report.band] = heard = HeardBearing(report, time.time(), latency_s)
-                self._feed.note(heard)
+                heard = HeardBearing(report, time.time(), latency_s)
+                self._feed.note(heard, is_latest=monitor.note(heard))
             else:
                 monitor.snapshots[report.band] += report.samples
         self._held.clear()

@@ -14,7 +14,7 @@ from pdpdoa.drivers.source import LOSS_CAUSES
 
 from .acquisition.block_queue import BlockQueue
 from .acquisition.thread import Acquisition, SourceState
-from .config.schema import Config
+from .config.schema import SCAN, Config
 from .stream.messages import BandStatus, BearingReport, CalibrationStatus, Counters, SourceStatus, StatusReport
 
 if TYPE_CHECKING:
@@ -41,12 +41,21 @@ class Monitor:
         self.pipeline: Pipeline | None = None
         self.acquisition: Acquisition | None = None
         self.samples = 0
-        self.snapshots = dict.fromkeys(config.bands, 0)
-        self.bearings = dict.fromkeys(config.bands, 0)
+        self.snapshots = dict.fromkeys(config.band_names, 0)
+        self.bearings = dict.fromkeys(config.band_names, 0)
         self.latest_bearings: dict[str, HeardBearing] = {}
         self.fault_seen_s: dict[str, float] = {}
         self.load = 0.0
         self.loop_ran_s: float | None = None
+
+    def note(self, heard: HeardBearing) -> bool:
+        """Returns whether it is now its band's latest. Of a scan's window, only the strongest is."""
+        report, scan = heard.report, self.pipeline and self.pipeline.scan
+        self.bearings[report.band] += 1
+        if scan and report.band == SCAN and report is not scan.reporter.strongest:
+            return False
+        self.latest_bearings[report.band] = heard
+        return True
 
     @property
     def source(self) -> SourceState:
@@ -66,7 +75,7 @@ class Monitor:
             return f"source {source.state}: {source.reason}"
         if not self.samples:
             return "the first samples are on their way"
-        if self.pipeline and not self.pipeline.bands:
+        if self.pipeline and not self.pipeline.running:
             return "; ".join(self.pipeline.idle_bands.values())
         return self.unhealthy()
 
@@ -91,7 +100,7 @@ class Monitor:
                 reason=pipeline.calibration.reason if pipeline else "no samples yet",
             ),
             flags=sorted(flag for flag, at_s in self.fault_seen_s.copy().items() if now_s - at_s < FAULT_HOLD_S),
-            bands={name: self._band_status(name, source) for name in self._config.bands},
+            bands={name: self._band_status(name, source) for name in self._config.band_names},
             queue_s=self._queue.samples / tuning.sample_rate_hz if tuning else 0.0,
             load=self.load,
             counters=self._counters(),
@@ -99,7 +108,7 @@ class Monitor:
 
     def _counters(self) -> Counters:
         acquisition = self.acquisition
-        return Counters(
+        counters = Counters(
             samples=self.samples,
             dropped_samples=dict(acquisition.dropped) if acquisition else dict.fromkeys(LOSS_CAUSES, 0),
             snapshots=dict(self.snapshots),
@@ -107,9 +116,12 @@ class Monitor:
             reopens=acquisition.reopens if acquisition else 0,
             clock_steps=acquisition.clock_steps if acquisition else 0,
         )
+        if self._config.scan:
+            counters["signals_left_out"] = self.pipeline.signals_left_out if self.pipeline else 0
+        return counters
 
     def _band_status(self, name: str, source: SourceState) -> BandStatus:
-        band = self.pipeline and self.pipeline.bands.get(name)
+        band = self.pipeline and self.pipeline.running.get(name)
         if band:
             return BandStatus(state="open" if band.hears_signal and source.state == "up" else "closed", reason=None)
         return BandStatus(state="idle", reason=self.pipeline.idle_bands.get(name) if self.pipeline else None)

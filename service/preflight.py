@@ -1,7 +1,5 @@
 """Everything that can be checked about a configuration without touching a radio or a port."""
 
-import importlib
-
 from pdpdoa.common.addresses import split_address
 from pdpdoa.drivers.source import Source
 from pdpdoa.estimation.arrays.layout import is_line
@@ -33,13 +31,10 @@ def preflight(config: Config) -> tuple[Source, Stored]:
 
 
 def warm_up(config: Config, stored: Stored) -> None:
-    """Compile the kernels that this configuration needs, and study its array, so that no samples wait for that."""
-    from pdpdoa.estimation.pdp.method import kernel_for
+    """Compile the kernels that this configuration can need, and study its array, so that no samples wait for that."""
+    from .pipeline.kernels import compile_for
 
-    for is_measured in set(stored.calibration.measured or [False]):
-        kernel_for(is_line(config.array.positions_m), bool(config.array.elevation_deg), is_measured)
-    if config.estimator.bursts:
-        importlib.import_module("pdpdoa.dsp.bursts.finder")
+    compile_for(config, stored)
     for band in config.band:  # A plane keeps what it finds of its sidelobes.
         config.array.at(band.frequency_hz).ambiguity_warning()
 

@@ -71,10 +71,10 @@ def prepare(*kernels: Function) -> None:
         cast(_Kernel, own).prepare()
 
 
-def kernels_of(*modules: str) -> list[Function]:
-    """Those of these modules and packages of pdpdoa, as far as they are imported."""
-    prefixes = tuple(f"pdpdoa.{module}." for module in modules)
-    return [own for own in _KERNELS if f"{own.py_func.__module__}.".startswith(prefixes)]
+def kernels_of(*names: str) -> list[Function]:
+    """By their own names or those of their modules or packages within pdpdoa, as far as they are imported."""
+    prefixes = tuple(f"pdpdoa.{name}." for name in names)
+    return [own for own in _KERNELS if f"{own.__module__}.{own.__name__}.".startswith(prefixes)]
 
 
 class _Kernel(registry.CPUDispatcher):  # type: ignore[misc]

@@ -23,11 +23,15 @@ from pdpdoa.common.simd.lanes import (
 
 #: Columns of `emitters`. Angles are in turns, rates in turns a sample, and times in samples.
 AMPLITUDE, IS_NOISE, OFFSET, MIDDLE, SWING, SWEEP_RATE, START, BURST, PERIOD, IS_INJECTED = range(10)
+AUDIO, DEVIATION, COLUMNS = range(10, 13)
+#: FM is by a chord of tones at these multiples of `AUDIO`, which share the deviation equally.
+CHORD = 1.0, 0.613, 0.371
 
 
 @inline
-def _fraction(turns: float) -> float:
-    return float(turns - np.floor(turns))  # Far quicker than %.
+def _turning(rate: float, first: int) -> Lanes:
+    """The phase of a tone in a tile from this sample on."""
+    return ramp(0.0) * rate + (first * rate - np.floor(first * rate))  # Far quicker than %.
 
 
 @inline
@@ -91,7 +95,12 @@ def render(
             if emitters[e, IS_NOISE]:
                 a, b = _gaussian(keys[channels + e], index, scratch)
             else:
-                b, a = sincos_turns(ramp(0.0) * emitters[e, OFFSET] + _fraction(index * emitters[e, OFFSET]))
+                phase = _turning(emitters[e, OFFSET], index)
+                for tone in range(len(CHORD) if emitters[e, AUDIO] else 0):
+                    rate = CHORD[tone] * emitters[e, AUDIO]
+                    swing = emitters[e, DEVIATION] / (2 * math.pi * len(CHORD) * rate)
+                    phase += sincos_turns(_turning(rate, index))[0] * swing
+                b, a = sincos_turns(phase)
             a, b = a * level, b * level
             if emitters[e, IS_INJECTED]:
                 store(waves, 2 * channels, load(waves, 2 * channels) + a)
@@ -99,8 +108,7 @@ def render(
                 continue
             moving, u, v = emitters[e, SWING] != 0, splat(0.0), splat(0.0)
             if moving:
-                rate = emitters[e, SWEEP_RATE]
-                _, sweep = sincos_turns(ramp(0.0) * rate + _fraction(index * rate))
+                _, sweep = sincos_turns(_turning(emitters[e, SWEEP_RATE], index))
                 u, v = sincos_turns(splat(emitters[e, MIDDLE]) - sweep * emitters[e, SWING])
             for n in range(channels):
                 sine, cosine = (

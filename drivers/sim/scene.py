@@ -12,7 +12,10 @@ from pdpdoa.dsp.bands.delays import DelayFilter
 from pdpdoa.estimation.arrays.layout import SPEED_OF_LIGHT_M_S, as_xyz, distances
 
 from ..settings import Emitter, SimSettings
-from .kernel import render
+from .kernel import COLUMNS, render
+
+#: Of the tones that modulate an FM emitter.
+HIGHEST_AUDIO_HZ = 2500
 
 
 class Scene:
@@ -31,7 +34,7 @@ class Scene:
         emitters = settings.emitter or []
         self._noise = 10 ** (settings.noise_dbfs / 20)
         paths = [(index, *path) for index, emitter in enumerate(emitters) for path in _paths(emitter)]
-        self._emitters = np.array([_describe(path, self._noise, rate) for _, path, _ in paths]).reshape(-1, 10)
+        self._emitters = np.array([_describe(path, self._noise, rate) for _, path, _ in paths]).reshape(-1, COLUMNS)
         stated_m = as_xyz(positions_m)
         true_m = stated_m - stated_m.mean(axis=0) + as_xyz(per_channel("position_error_m"))
         turns = [_turns(path, phase_deg, true_m, settings.frequency_hz) for _, path, phase_deg in paths]
@@ -89,6 +92,8 @@ def _coupling(xyz: Floats, level_db: float | None) -> Samples:
 def _describe(emitter: Emitter, noise: float, rate: float) -> list[float]:
     """One row of the kernel's `emitters`."""
     far_deg = emitter.angle_deg if emitter.sweep_to_deg is None else emitter.sweep_to_deg
+    width = (emitter.bandwidth_hz or 0.0) / rate
+    audio = min(width / 8, HIGHEST_AUDIO_HZ / rate)
     return [
         noise * 10 ** (emitter.snr_db / 20),
         emitter.waveform == "noise",
@@ -100,4 +105,6 @@ def _describe(emitter: Emitter, noise: float, rate: float) -> list[float]:
         (emitter.burst_s or np.inf) * rate,
         (emitter.period_s or np.inf) * rate,
         emitter.injected,
+        audio,
+        width / 2 - audio,
     ]

@@ -34,6 +34,11 @@ class Extent:
     def box(self) -> Box:
         return self.start, self.stop, round(self.low + 1e-6), round(self.high - 1e-6) + 1
 
+    def copy(self, energy: float | None = None) -> "Extent":
+        return Extent(
+            self.start, self.stop, self.low, self.high, self.centre, self.energy if energy is None else energy
+        )
+
     def shared(self, other: "Extent") -> tuple[int, float]:
         """The slices and the bins that both cover. A gap counts as negative."""
         return (

@@ -4,12 +4,16 @@ Its filter is half power at a bin's edges, so that a bin's noise is independent 
 within one bin of the centre, so that neither DC nor a strong neighbour leaks.
 """
 
+import math
+
 import numpy as np
-from scipy.fft import fft
+from numpy.typing import NDArray
 
 from pdpdoa.common.array_types import Floats, Samples
-from pdpdoa.common.simd.jit import kernel, reads, writes
-from pdpdoa.common.simd.lanes import LANES, Array, load, splat, store
+from pdpdoa.common.simd.jit import inline, kernel, reads, writes
+from pdpdoa.common.simd.lanes import LANES, Array, load, new_tile, splat, store
+
+from .fourier import roots_for, transform
 
 #: The filter's length in frames, its Kaiser taper, and its half-amplitude edge in bins.
 TAPS, TAPER_BETA, EDGE_BINS = 8, 9.5, 0.56776
@@ -19,6 +23,11 @@ LEAKAGE = 1e-9
 BIN_MEMORY = 1.2
 #: The most frames that are made at a time, so that they stay in the processor's cache.
 BATCH_FRAMES = 8
+#: Unused floats after each row, so that rows do not compete for the same places in the cache.
+PAD = 16
+
+#: [frames, channels, real or imaginary, bins and `PAD`]
+Cells = NDArray[np.float32]
 
 
 def prototype(frames: Floats) -> Floats:
@@ -27,19 +36,49 @@ def prototype(frames: Floats) -> Floats:
     return np.asarray(np.sinc(2 * EDGE_BINS * frames) * taper)
 
 
-@kernel(reads("complex64", 2), reads("int64"), reads("float32", 3), writes("complex64", 3))
-def _fold(held: Array, starts: Array, taps: Array, out: Array) -> None:
-    """out[f, n] is the sum of channel n's `TAPS` frames from the fth on, times the taps, which I and Q each have."""
-    size = taps.shape[2]
+@inline
+def _fold(samples: Array, taps: Array, frames: int, folded: Array) -> None:
+    """Row f of `folded` becomes the sum of `TAPS` frames from the fth on, times the taps, which I and Q each have.
+
+    `taps` is [tiles of a frame, `TAPS`, `LANES`]. Four frames at a time share their loads.
+    """
+    size = len(taps) * LANES
+    for tile in range(len(taps)):
+        at = tile * LANES
+        for frame in range(0, frames - 3, 4):
+            first = frame * size + at
+            a, b, c = load(samples, first), load(samples, first + size), load(samples, first + 2 * size)
+            w = x = y = z = splat(0.0)
+            for tap in range(TAPS):
+                d, weight = load(samples, first + (tap + 3) * size), load(taps, (tile, tap))
+                w, x, y, z = w + a * weight, x + b * weight, y + c * weight, z + d * weight
+                a, b, c = b, c, d
+            store(folded, (frame, at), w)
+            store(folded, (frame + 1, at), x)
+            store(folded, (frame + 2, at), y)
+            store(folded, (frame + 3, at), z)
+        for frame in range(frames - frames % 4, frames):
+            w = splat(0.0)
+            for tap in range(TAPS):
+                w += load(samples, (frame + tap) * size + at) * load(taps, (tile, tap))
+            store(folded, (frame, at), w)
+
+
+@kernel(
+    reads("complex64", 2),
+    "int64",
+    reads("int64"),
+    reads("float32", 4),
+    reads("float32", 2),
+    writes("float32", 2),
+    writes("float32", 4),
+)
+def _make_cells(held: Array, start: int, delays: Array, taps: Array, roots: Array, work: Array, cells: Array) -> None:
+    """All channels share the taps if there is only one set. `work` has a row for each frame, and two more."""
     for n in range(len(held)):
-        samples = held[n, starts[n] :].view(np.float32)
-        for frame in range(len(out)):
-            folded = out[frame, n].view(np.float32)
-            for at in range(0, size, LANES):
-                summed = splat(0.0)
-                for tap in range(TAPS):
-                    summed += load(samples, (frame + tap) * size + at) * load(taps, (n, tap, at))
-                store(folded, at, summed)
+        _fold(held[n, start + delays[n] :].view(np.float32), taps[min(n, len(taps) - 1)], len(cells), work[2:])
+        for frame in range(len(cells)):
+            transform(work[2 + frame].view(np.complex64), roots, work, cells[frame, n])
 
 
 class FilterBank:
@@ -49,16 +88,22 @@ class FilterBank:
         """`delay_samples` is how late each channel is."""
         whole = np.rint(delay_samples).astype(np.int64)
         fraction, t = (delay_samples - whole)[:, None], np.arange(TAPS * bins)
-        taps = prototype((t + 0.5 - fraction) / bins - TAPS / 2)
+        taps = prototype((t + 0.5 - (fraction if fraction.any() else fraction[:1])) / bins - TAPS / 2)
         taps *= (-1.0) ** t / np.sqrt(bins * np.sum(taps**2, axis=1, keepdims=True))  # The signs put DC in the middle.
-        self._taps = np.repeat(taps, 2, axis=1).reshape(whole.size, TAPS, -1).astype(np.float32)
+        tiles = np.repeat(taps, 2, axis=1).reshape(len(taps), TAPS, -1, LANES).transpose(0, 2, 1, 3)
+        self._taps, self._roots = _aligned(*tiles.shape), roots_for(bins)
+        self._taps[:] = tiles
         self._bins, self._starts, self._span = bins, whole - whole.min(), TAPS * bins + int(np.ptp(whole))
         self._first_middle = TAPS * bins // 2 - int(whole.min())
         #: What each channel's bins must still be multiplied by, for the fraction of a sample in its delay.
-        self.turns = np.exp(2j * np.pi * fraction * (np.arange(bins) / bins - 0.5)).astype(np.complex64)
+        self.turns = np.exp(2j * np.pi * fraction * (np.arange(bins) / bins - 0.5))
         # Room for several batches, so that the filter's overlap is seldom moved.
-        self._held = np.empty((whole.size, self._span + 3 * BATCH_FRAMES * bins), np.complex64)
-        self._folded = np.empty((BATCH_FRAMES, whole.size, bins), np.complex64)
+        room = (self._span // bins + 6 * BATCH_FRAMES) * bins
+        self._held = _aligned(whole.size, 2 * room).view(np.complex64)
+        self._work, self._cells = (
+            _aligned(BATCH_FRAMES + 2, 2 * bins + PAD),
+            _aligned(BATCH_FRAMES, whole.size, 2, bins + PAD),
+        )
         self.restart(0)
 
     def restart(self, sample: int) -> None:
@@ -90,8 +135,14 @@ class FilterBank:
         self._stop += count
         return iq[:, count:]
 
-    def take(self, frames: int) -> Samples:
-        """[frames, channels, bins], which are the caller's until the next call."""
-        _fold(self._held, self._starts + self._start, self._taps, self._folded[:frames])
+    def take(self, frames: int) -> Cells:
+        """They are the caller's until the next call."""
+        cells = self._cells[:frames]
+        _make_cells(self._held, self._start, self._starts, self._taps, self._roots, self._work, cells)
         self._start, self._middle = self._start + frames * self._bins, self._middle + frames * self._bins
-        return np.asarray(fft(self._folded[:frames], overwrite_x=True))
+        return cells
+
+
+def _aligned(*shape: int) -> NDArray[np.float32]:
+    size = math.prod(shape)
+    return np.asarray(new_tile(size // LANES + 1).reshape(-1)[:size].reshape(shape))

@@ -19,7 +19,7 @@ SEAM_LINES = 2.5
 class SignalFinder:
     def __init__(self, layout: Layout, false_alarm: float) -> None:
         self.patches = patches = Patches(layout)
-        self._seeds, self._grow = Seeds(layout, false_alarm), Grower(patches.grid, layout.channels)
+        self._seeds, self._grow = Seeds(layout, false_alarm), Grower(patches)
 
     def __call__(self) -> list[Region]:
         """The signals that the patches hold now, also those of the guards."""

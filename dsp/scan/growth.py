@@ -12,8 +12,8 @@ from pdpdoa.common.simd.jit import inline, kernel, writes
 from pdpdoa.common.simd.lanes import Array
 from pdpdoa.common.simd.linear import power
 
-from .matching import SAME_VARIANCE, beam_power, compare, fit_wavefront, normalise
-from .patches import FREE, GRID_TYPES, add_patch, clear
+from .matching import BEAM_COLUMNS, SAME_VARIANCE, aim, beam_energy, compare, fit_wavefront
+from .patches import FREE, GRID_TYPES, OWNED_TYPES, Box, Patches, add_patch, clear
 
 TIME, FREQUENCY = 0, 1
 #: A line costs half the sigmas that the signal should give it, or at most the first. The walk ends when the score has
@@ -34,131 +34,116 @@ MOST_TURNS = 32
 
 
 @inline
-def _add_line(grid: Any, axis: int, line: int, across: Array, span: Array, total: Array) -> int:
-    """Add its free patches, where `across` marks the other axis within `span`. Returns how many cells they have."""
-    sums, frames, owners = grid
-    cells = 0
-    for other in range(span[0], span[1]):
+def _sum_line(grid: Any, axis: int, line: int, spans: Array, marks: Array, lines: Array, cells: Array) -> None:
+    """Sum its free patches that the other axis has marked."""
+    (sums, frames, owners), total, count = grid, lines[line], 0
+    clear(total)
+    for other in range(spans[1 - axis, 0], spans[1 - axis, 1]):
         index, k = (np.uint64(line), np.uint64(other)) if axis == TIME else (np.uint64(other), np.uint64(line))
-        if across[np.uint64(other)] and owners[index, k] == FREE:
+        if marks[np.uint64(1 - axis), np.uint64(other)] and owners[index, k] == FREE:
             add_patch(sums, index, k, total)
-            cells += frames[index]
-    return cells
+            count += frames[index]
+    cells[line] = count
 
 
 @inline
-def _is_next_hop(sums: Array, k: int, slices: Array, u: Array, energy: float) -> bool:
+def _is_next_hop(sums: Array, k: int, slices: Array, channels: int, beam: Array, energy: float) -> bool:
     """Whether a bin touches the signal only at its first or last slice, and goes on from there."""
-    start, stop, before, after = slices[0], slices[1], 0.0, 0.0
-    for step in (1, 2):
-        before += beam_power(sums[max(start - 1 - step, 0), k], u)
-        after += beam_power(sums[min(stop + step, len(sums) - 1), k], u)
-    if max(before, after) < energy / 4 or stop - start < 3:
-        return False
-    between = energy - beam_power(sums[start, k], u) - beam_power(sums[stop - 1, k], u)
-    return bool(max(before, after) > energy / 4 + 3 * between)
+    start, stop, last = slices[0], slices[1], len(sums) - 1
+    before, after, between = 0.0, 0.0, energy
+    for step in range(3):
+        early = beam_energy(sums[max(start - step - (step > 0), 0), k], channels, beam)
+        late = beam_energy(sums[min(stop + step - (step == 0), last), k], channels, beam)
+        before, after, between = (before + early, after + late, between) if step else (0.0, 0.0, energy - early - late)
+        if between > energy / 2:
+            return False
+    return bool(stop - start > 2 and max(before, after) > energy / 4 + 3 * between)
 
 
 @inline
-def _is_one_clear_wave(coherence: Array, looks: float, u: Array) -> bool:
-    """Also fits `u` to it. Under four channels, two waves can look like one."""
-    left, level = fit_wavefront(coherence, u), 0.0
+def _aim_if_clear(total: Array, looks: float, work: Array, beam: Array) -> bool:
+    """Whether a sum holds one clear wave. Under four channels, two waves can look like one."""
+    u, level = work[-1], 0.0
+    left = fit_wavefront(total, work, u)
+    aim(u, looks, beam)
     for n in range(len(u)):
         level += power(u[n]) / len(u)
     return len(u) > 3 and level > CLEAR_COHERENCE and left < MIXED_SQUARE + 2 * (1 - level) ** 2 / looks
 
 
-@kernel(
-    *GRID_TYPES,
-    "int64",
-    writes("int64", 2),
-    writes("boolean", 2),
-    writes("float32", 2),
-    writes("int64"),
-    writes("complex128", 2),
-)
+@inline
 def _walk(
-    sums: Array,
-    frames: Array,
-    owners: Array,
-    axis: int,
-    spans: Array,
-    marks: Array,
-    lines: Array,
-    cells: Array,
-    work: Array,
+    grid: Any, axis: int, spans: Array, marks: Array, lines: Array, cells: Array, work: Array, beams: Array
 ) -> None:
-    """Find the span of one axis anew, and mark its lines that belong. The last three are scratch space."""
-    grid, size, n = (sums, frames, owners), sums.shape[axis], work.shape[1]
-    coherence, u, near, total = work[:n], work[n], work[n + 1], lines[-1]
-    first, last = spans[axis, 0], spans[axis, 1]
-    anchor, peak, looks = -1, -np.inf, 0
+    """Find the span of one axis anew, and mark its lines that belong."""
+    sums, n, beam, near, total = grid[0], work.shape[1], beams[0], beams[1], lines[-1]
+    first, last, anchor, peak, looks = spans[axis, 0], spans[axis, 1], -1, -np.inf, 0
     clear(total)
     for line in range(first, last):
-        clear(lines[line])
-        cells[line] = _add_line(grid, axis, line, marks[1 - axis], spans[1 - axis], lines[line])
+        _sum_line(grid, axis, line, spans, marks, lines, cells)
         if marks[axis, line]:
             looks += cells[line]
             for at in range(total.size):
                 total[at] += lines[line, at]
-    for is_anchor in (False, True):
-        # The whole knows the wavefront best, unless it is a blend that its own strongest line does not fit.
-        normalise(lines[anchor] if is_anchor else total, coherence)
-        if not is_anchor or compare(coherence, cells[anchor], u, looks, SAME_VARIANCE)[2]:
-            fit_wavefront(coherence, u)
-            looks = cells[anchor] if is_anchor else looks
-        for line in range(first, last if not is_anchor else first):
-            energy = beam_power(lines[line], u) if cells[line] and marks[axis, line] else -np.inf
-            anchor, peak = (line, energy) if energy > peak or anchor < 0 else (anchor, peak)
-    peak /= cells[anchor]
+    _aim_if_clear(total, looks, work, beam)
+    for line in range(first, last):
+        energy = beam_energy(lines[line], n, beam) if cells[line] and marks[axis, line] else -np.inf
+        anchor, peak = (line, energy) if energy > peak or anchor < 0 else (anchor, peak)
+    # The whole knows the wavefront best, unless it is a blend that its own strongest line does not fit.
+    if compare(lines[anchor], n, cells[anchor], beam, SAME_VARIANCE)[2]:
+        _aim_if_clear(lines[anchor], cells[anchor], work, beam)
     for side in (-1, 1):
-        line, end, score, is_chained, near_looks = anchor, anchor, 0.0, False, 0
-        while 0 <= line < size and score > -END_SIGMAS - LINE_SIGMAS * GAP_SHARE * abs(end - anchor) * axis:
+        line, end, score, before = anchor, anchor, 0.0, -1
+        while 0 <= line < sums.shape[axis] and score > -END_SIGMAS - LINE_SIGMAS * GAP_SHARE * abs(end - anchor) * axis:
             if not first <= line < last:
-                clear(lines[line])
-                cells[line] = _add_line(grid, axis, line, marks[1 - axis], spans[1 - axis], lines[line])
-            own, count = lines[line], cells[line]
-            marks[axis, line] = True
+                _sum_line(grid, axis, line, spans, marks, lines, cells)
+            own, count, belongs = lines[line], cells[line], True
             if count:  # What a stronger signal hides counts neither way.
-                normalise(own, coherence)
-                sigmas, expected, is_foreign = compare(coherence, count, u, looks, SAME_VARIANCE)
-                energy, follows = beam_power(own, u), not is_foreign
-                if is_foreign and is_chained:
-                    sigmas, _, is_foreign = compare(coherence, count, near, near_looks, STEP_VARIANCE)
-                    energy = beam_power(own, near)
-                is_chained, near_looks = not is_foreign and _is_one_clear_wave(coherence, count, near), count
-                belongs = follows or is_chained
-                belongs = belongs and not (axis == FREQUENCY and _is_next_hop(sums, line, spans[TIME], u, energy))
-                marks[axis, line] = belongs or line == anchor
-                cost = min(expected / 2, LINE_SIGMAS)
-                gain = (sigmas if belongs else 0.0) - cost
-                is_core = energy > CORE_SHARES[axis] * peak * count or expected < 2 * LINE_SIGMAS
+                sigmas, expected, is_foreign = compare(own, n, count, beam, SAME_VARIANCE)
+                energy, cost = beam_energy(own, n, beam), min(expected / 2, LINE_SIGMAS)
+                if is_foreign and before >= 0 and _aim_if_clear(lines[before], cells[before], work, near):
+                    (sigmas, _, is_foreign), energy = (
+                        compare(own, n, count, near, STEP_VARIANCE),
+                        beam_energy(own, n, near),
+                    )
+                    is_foreign = is_foreign or not _aim_if_clear(own, count, work, near)
+                belongs = not (
+                    is_foreign or (axis == FREQUENCY and _is_next_hop(sums, line, spans[TIME], n, beam, energy))
+                )
+                gain, before = (sigmas - cost, line) if belongs else (-cost, -1)
+                is_core = energy * cells[anchor] > CORE_SHARES[axis] * peak * count or cost < LINE_SIGMAS
                 score += gain if is_core else min(gain, -cost * (VALLEY_COST if axis == FREQUENCY else 1.0))
                 if score > 0 or line == anchor:
                     end, score = line, 0.0
+            marks[axis, line] = belongs or line == anchor
             line += side
         spans[axis, (side + 1) // 2] = end + (side > 0)
 
 
-class Grower:
-    def __init__(self, grid: Any, channels: int) -> None:
-        self._grid, (slices, bins, size) = grid, grid[0].shape
-        self._marks, self._spans = np.zeros((2, max(slices, bins)), bool), np.zeros((2, 2), np.int64)
-        lines = max(slices, bins) + 1
-        self._scratch = np.empty((lines, size), np.float32), np.empty(lines, np.int64)
-        self._work = np.empty((channels + 2, channels), complex)
+@kernel(*GRID_TYPES, *OWNED_TYPES, "int64", writes("float32", 2))
+def _grow(sums: Array, frames: Array, owners: Array, owner: int, seed: Box, channels: int, lines: Array) -> Box:
+    spans, marks, cells = np.empty((2, 2), np.int64), np.ones((2, len(lines)), np.bool_), np.empty(len(lines), np.int64)
+    work = np.empty((channels + 1, channels), np.complex128)
+    beams, box = np.empty((2, channels * (channels - 1) // 2, BEAM_COLUMNS)), seed
+    spans[0, 0], spans[0, 1], spans[1, 0], spans[1, 1] = seed
+    for turn in range(MOST_TURNS):
+        _walk((sums, frames, owners), turn % 2, spans, marks, lines, cells, work, beams)
+        before, box = box, (spans[0, 0], spans[0, 1], spans[1, 0], spans[1, 1])
+        if turn > 1 and box == before:
+            break
+    for index in range(box[0], box[1]):
+        for k in range(box[2], box[3]):
+            if owners[index, k] == FREE and marks[TIME, index] and marks[FREQUENCY, k]:
+                owners[index, k] = owner
+    return box
 
-    def __call__(self, seed: tuple[int, int, int, int], owner: int) -> tuple[int, int, int, int]:
-        """Give the signal's patches to an owner. Returns the box around them."""
-        spans, marks, before = self._spans, self._marks, None
-        spans[:], marks[:] = (seed[:2], seed[2:]), True
-        for turn in range(MOST_TURNS):
-            _walk(*self._grid, turn % 2, spans, marks, *self._scratch, self._work)
-            now = spans.tolist()
-            if turn > 1 and now == before:
-                break
-            before = now
-        (start, stop), (low, high) = now
-        owners = self._grid[2][start:stop, low:high]
-        owners[(owners == FREE) & marks[TIME, start:stop, None] & marks[FREQUENCY, low:high]] = owner
-        return start, stop, low, high
+
+class Grower:
+    def __init__(self, patches: Patches) -> None:
+        slices, bins, size = patches.sums.shape
+        self._patches, self._lines = patches, np.empty((max(slices, bins) + 1, size), np.float32)
+
+    def __call__(self, seed: Box, owner: int) -> Box:
+        """Give the signal's free patches to an owner. Returns the box around them."""
+        box: Box = _grow(*self._patches.grid, owner, seed, self._patches.channels, self._lines)
+        return box

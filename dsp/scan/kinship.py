@@ -1,10 +1,14 @@
 """Which wavefronts come from one direction."""
 
+import math
 from typing import Generic, TypeVar
 
 import numpy as np
 
 from pdpdoa.common.array_types import Complexes
+from pdpdoa.common.simd.jit import kernel, reads, writes
+from pdpdoa.common.simd.lanes import Array
+from pdpdoa.common.simd.linear import power
 
 from .matching import SAME_VARIANCE
 
@@ -14,32 +18,39 @@ CHANCE_TIMES = 15.0
 Item = TypeVar("Item")
 
 
+@kernel(reads("complex128", 2), reads("float64"), "int64", reads("complex128", 1, "A"), "float64", writes("int64"))
+def _find_kin(rows: Array, variances: Array, count: int, wavefront: Array, variance: float, found: Array) -> int:
+    """List the first `count` rows that are like the wavefront. Returns how many."""
+    kin = 0
+    for row in range(count):
+        along, size = 0j, 1e-30
+        for n in range(wavefront.size):
+            product = rows[row, n] * wavefront[n].conjugate()
+            along, size = along + product, size + math.sqrt(power(product))
+        if 1 - power(along) / size**2 < SAME_VARIANCE + CHANCE_TIMES * (variances[row] + variance):
+            found[kin], kin = row, kin + 1
+    return kin
+
+
 class Kinship(Generic[Item]):
     """Items by their wavefronts, each with the variance in rad² that noise gives its elements' phases."""
 
     def __init__(self, channels: int) -> None:
-        self._rows, self._sizes, self._allowed = (
-            np.empty((32, channels), complex),
-            np.empty((32, channels)),
-            np.empty(32),
-        )
+        self._rows, self._variances, self._found = np.empty((32, channels), complex), np.empty(32), np.empty(32, int)
         self._items: list[Item] = []
 
     def add(self, item: Item, wavefront: Complexes, variance: float) -> None:
         at = len(self._items)
         if at == len(self._rows):
-            self._rows, self._sizes, self._allowed = (
-                np.concatenate([a, a]) for a in (self._rows, self._sizes, self._allowed)
-            )
-        self._rows[at], self._sizes[at], self._allowed[at] = wavefront, np.abs(wavefront), CHANCE_TIMES * variance
+            arrays = self._rows, self._variances, self._found
+            self._rows, self._variances, self._found = (np.concatenate([own, own]) for own in arrays)
+        self._rows[at], self._variances[at] = wavefront, variance
         self._items.append(item)
 
     def kin(self, wavefront: Complexes, variance: float) -> list[Item]:
         """Those that have the same phases."""
-        count = len(self._items)
-        alike = np.abs(self._rows[:count] @ wavefront.conj()) / (self._sizes[:count] @ np.abs(wavefront) + 1e-30)
-        is_kin = alike * alike + self._allowed[:count] > 1 - SAME_VARIANCE - CHANCE_TIMES * variance
-        return [self._items[index] for index in is_kin.nonzero()[0].tolist()]
+        count = _find_kin(self._rows, self._variances, len(self._items), wavefront, variance, self._found)
+        return [self._items[index] for index in self._found[:count].tolist()] if count else []
 
 
 def is_blend(wavefront: Complexes, variance: float, first: Complexes, second: Complexes) -> bool:

@@ -15,7 +15,7 @@ SLICE_FRAMES, MOST_SLICES, MOST_GUARDS = 4, 28, 2
 #: Of all patches together. Beyond it, the slices get fewer and longer.
 MOST_VALUES = 1 << 25
 #: Counts of bins whose transform is fast.
-_BINS = sorted(BLOCK_BINS * odd << shift for odd in (1, 3, 5, 9, 15) for shift in range(11))
+_BINS = sorted(BLOCK_BINS * odd << shift for odd in (1, 3, 5, 7, 15) for shift in range(11))
 
 
 @dataclass(frozen=True)

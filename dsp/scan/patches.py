@@ -10,14 +10,13 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from pdpdoa.common.array_types import Samples
+from pdpdoa.common.array_types import Complexes
 from pdpdoa.common.simd.jit import inline, kernel, reads, writes
 from pdpdoa.common.simd.lanes import (
     LANES,
     SLICE,
     Array,
     load,
-    load_complex,
     load_slice,
     maximum,
     new_tile,
@@ -25,7 +24,10 @@ from pdpdoa.common.simd.lanes import (
     sqrt,
     store,
 )
+from pdpdoa.common.simd.pairs import times
+from pdpdoa.common.simd.shuffles import backward, transposed
 
+from .filterbank import PAD, Cells
 from .layout import Layout
 
 #: After the covariance: Σ x[t]ᴴx[t + 1] as two numbers, and the root of Σ |xᵢ|²|xⱼ|² over all i > j.
@@ -109,48 +111,60 @@ def _correlate(x: Array, frames: int, channels: int, rows: Array) -> None:
     store(rows, at + CROSS, sqrt(cross) * trace)
 
 
-@kernel(
-    reads("complex64", 3),
-    reads("complex64", 2),
-    "boolean",
-    writes("float32", 3),
-    writes("float32", 2),
-    writes("complex64", 2),
-)
+@inline
+def _spread(rows: Array, lane: int, is_first: bool, sums: Array, k: int, cross: int) -> None:
+    """Add a slice of the lanes of `rows` to the patches from k on."""
+    for own in range(0 if is_first else SLICE):  # Roots add as their squares do.
+        before = np.float64(sums[k + own, cross])
+        rows[cross, lane + own] = math.sqrt(before**2 + np.float64(rows[cross, lane + own]) ** 2) - before
+    for at in range(0, len(rows), SLICE):
+        a, b = load_slice(rows, (at, lane)), load_slice(rows, (at + 1, lane))
+        c, d = load_slice(rows, (at + 2, lane)), load_slice(rows, (at + 3, lane))
+        e, f = load_slice(rows, (at + 4, lane)), load_slice(rows, (at + 5, lane))
+        patches = transposed((a, b, c, d, e, f, load_slice(rows, (at + 6, lane)), load_slice(rows, (at + 7, lane))))
+        for own in range(SLICE):
+            store(sums, (k + own, at), patches[own] if is_first else patches[own] + load_slice(sums, (k + own, at)))
+
+
+@inline
+def _add_mirrors(cells: Array, is_first: bool, mirrors: Array) -> None:
+    dc = mirrors.shape[2]
+    for n in range(len(mirrors)):
+        if is_first:
+            clear(mirrors[n, 0])
+            clear(mirrors[n, 1])
+        for k in range(0, dc, SLICE):
+            real, imag = load_slice(mirrors, (n, 0, k)), load_slice(mirrors, (n, 1, k))
+            for frame in range(len(cells)):
+                own, at = cells[frame, n], dc - k - SLICE + 1
+                above = load_slice(own, (0, dc + k)), load_slice(own, (1, dc + k))
+                a, b = times(above, (backward(load_slice(own, (0, at))), backward(load_slice(own, (1, at)))))
+                real, imag = real + a, imag + b
+            store(mirrors, (n, 0, k), real)
+            store(mirrors, (n, 1, k), imag)
+
+
+@kernel(reads("float32", 4), reads("float32", 3), "boolean", *[writes("float32", axes) for axes in (3, 2, 3)])
 def _accumulate(cells: Array, gains: Array, is_first: bool, latest: Array, sums: Array, mirrors: Array) -> None:
-    """Add cells [frames, channels, bins], times their gains, to one slice. `latest` keeps the last frame."""
-    frames, channels, bins = cells.shape
-    x, rows, last = new_tile(2 * channels * (frames + 1)), new_tile(sums.shape[1]), channels**2 + CROSS
+    """Add cells, times their gains, to one slice. `latest` keeps the last frame."""
+    frames, channels, bins = len(cells), len(gains), len(sums)
+    x, rows = new_tile(2 * channels * (frames + 1)), new_tile(sums.shape[1])
     for k in range(0, bins, LANES):
         for n in range(channels):
-            c, d = load_complex(gains, (n, k))
+            c, d = load(gains, (n, 0, k)), load(gains, (n, 1, k))
             real, imag = load(latest, (n, 0, k)), load(latest, (n, 1, k))
             for frame in range(frames + 1):
                 if frame:
-                    a, b = load_complex(cells, (frame - 1, n, k))
+                    a, b = load(cells, (frame - 1, n, 0, k)), load(cells, (frame - 1, n, 1, k))
                     real, imag = a * c - b * d, a * d + b * c
                 store(x, 2 * (frame * channels + n), real)
                 store(x, 2 * (frame * channels + n) + 1, imag)
             store(latest, (n, 0, k), real)
             store(latest, (n, 1, k), imag)
         _correlate(x, frames, channels, rows)
-        for lane in range(LANES):
-            patch = sums[k + lane]
-            if is_first:
-                for row in range(last + 1):
-                    patch[row] = rows[row, lane]
-            else:
-                for row in range(last):
-                    patch[row] += rows[row, lane]
-                patch[last] = math.sqrt(np.float64(patch[last]) ** 2 + np.float64(rows[last, lane]) ** 2)
-    for n in range(channels):
-        shared = mirrors[n]
-        if is_first:
-            clear(shared)
-        for frame in range(frames):
-            own = cells[frame, n]
-            for k in range(shared.size):
-                shared[k] += own[np.uint64(bins // 2 + k)] * own[np.uint64(bins // 2 - k)]
+        for lane in range(0, LANES, SLICE):
+            _spread(rows, lane, is_first, sums, k + lane, channels**2 + CROSS)
+    _add_mirrors(cells, is_first, mirrors)
 
 
 class Patches:
@@ -166,12 +180,16 @@ class Patches:
         self.owners = np.zeros((slices, bins), np.int32)
         #: As `GRID_TYPES`.
         self.grid = self.sums, self.frames, self.owners
-        #: For each channel, Σ x[k] x[-k] with k counted from DC, before the gains. An IQ image shows in it.
-        self.mirrors = np.zeros((slices, channels, bins // 2), np.complex64)
-        self._latest = np.zeros((channels, 2, bins), np.float32)
+        #: For each channel, Σ x[k] x[-k] as two numbers, with k counted from DC, before the gains. It shows images.
+        self.mirrors = np.zeros((slices, channels, 2, bins // 2), np.float32)
+        self._latest, self._gains = np.zeros((2, channels, 2, bins + PAD), np.float32)
 
-    def add(self, index: int, cells: Samples, gains: Samples) -> None:
-        _accumulate(cells, gains, not self.frames[index], self._latest, self.sums[index], self.mirrors[index])
+    def correct(self, gains: Complexes) -> None:
+        """Multiply the cells to come by these, [channels, bins]."""
+        self._gains[:, 0, : self.bins], self._gains[:, 1, : self.bins] = gains.real, gains.imag
+
+    def add(self, index: int, cells: Cells) -> None:
+        _accumulate(cells, self._gains, not self.frames[index], self._latest, self.sums[index], self.mirrors[index])
         self.frames[index] += len(cells)
 
     def advance(self) -> None:

@@ -9,11 +9,12 @@ import numpy as np
 from pdpdoa.common.array_types import Complexes
 from pdpdoa.common.simd.jit import inline, kernel, reads, writes
 from pdpdoa.common.simd.lanes import Array
+from pdpdoa.common.simd.linear import power
 
 from ..images import ImageSums
 from ..window import PARTS, Window
 from .extent import Extent
-from .matching import SAME_VARIANCE, beam_power, compare, fit_wavefront, normalise
+from .matching import BEAM_COLUMNS, SAME_VARIANCE, aim, beam_energy, compare, fit_wavefront
 from .patches import GRID_TYPES, LAGGED, OWNED_TYPES, Box, Patches, add_box, add_patch, clear, unpack
 
 #: The share of a signal's energy that lies beyond each of its edges: in frequency, and in time.
@@ -40,11 +41,11 @@ def _quantile(energies: Array, share: float) -> float:
 @kernel(*GRID_TYPES, *OWNED_TYPES, "int64", writes("complex128", 2))
 def _measure(
     sums: Array, frames: Array, owners: Array, owner: int, box: Box, guards: int, work: Array
-) -> tuple[float, float, float, float, float, float, float, float, complex, int]:
+) -> tuple[float, float, float, float, float, float, float, float, complex, int, float]:
     """The last row of `work` becomes the wavefront of the owner's patches in a box.
 
     Returns their edges in slices and bins, their mean bin and its variance, their energy, its part in the guards, their
-    lagged sum, and their cells.
+    lagged sum, their cells, and the coherence.
     """
     start, stop, low, high = box
     slices, bins, n = stop - start, high - low, work.shape[1]
@@ -58,10 +59,13 @@ def _measure(
                 cells += frames[index]
         for at in range(sums.shape[2]):
             lines[-1, at] += lines[index - start, at]
-    normalise(lines[-1], work[:n])
-    fit_wavefront(work[:n], u)
+    beam, coherence = np.empty((n * (n - 1) // 2, BEAM_COLUMNS)), 0.0
+    fit_wavefront(lines[-1], work, u)
+    aim(u, cells, beam)
+    for i in range(n):
+        coherence += power(u[i]) / n
     for line in range(slices + bins):
-        energies[line] = beam_power(lines[line], u)
+        energies[line] = beam_energy(lines[line], n, beam)
         own, k = max(energies[line], 0.0), line - slices
         if k >= 0:
             energy, mean, square = energy + own, mean + own * k, square + own * k * k
@@ -78,23 +82,24 @@ def _measure(
         guarded,
         complex(lines[-1, n * n + LAGGED], lines[-1, n * n + LAGGED + 1]) * (1 / n),
         cells,
+        coherence,
     )
 
 
 @kernel(*GRID_TYPES, *OWNED_TYPES, reads("complex128"), "float64")
 def _flank(sums: Array, frames: Array, owners: Array, side: int, box: Box, u: Array, looks: float) -> float:
     """A wavefront's power in a cell on one side of a box, in as many bins that hold no other."""
-    total, coherence = np.empty(sums.shape[2], np.float32), np.empty((u.size, u.size), np.complex128)
+    total, beam = np.empty(sums.shape[2], np.float32), np.empty((u.size * (u.size - 1) // 2, BEAM_COLUMNS))
     energy, cells, bins = 0.0, 0, 0
+    aim(u, looks, beam)
     for step in range(sums.shape[1] - box[3] + box[2]):
         k, own = (box[3] + step if side > 0 else box[2] - 1 - step) % sums.shape[1], 0
         clear(total)
         for index in range(box[0], box[1] if k != sums.shape[1] // 2 else 0):
             add_patch(sums, index, k, total)
             own += frames[index]
-        normalise(total, coherence)
-        if own and not compare(coherence, own, u, looks, SAME_VARIANCE)[2]:
-            energy, cells, bins = energy + beam_power(total, u), cells + own, bins + 1
+        if own and not compare(total, u.size, own, beam, SAME_VARIANCE)[2]:
+            energy, cells, bins = energy + beam_energy(total, u.size, beam), cells + own, bins + 1
         if bins == max(box[3] - box[2], FLANK_BINS):
             break
     return energy / max(cells, 1)
@@ -111,6 +116,22 @@ def _add_parts(sums: Array, frames: Array, owners: Array, owner: int, box: Box, 
     return cells
 
 
+@kernel(*GRID_TYPES, *OWNED_TYPES, reads("float32", 4), writes("complex128", 2))
+def _add_mirrors(sums: Array, frames: Array, owners: Array, owner: int, box: Box, mirrors: Array, out: Array) -> None:
+    """Add what `ImageSums` takes."""
+    channels, dc = out.shape[1], sums.shape[1] // 2
+    for index in range(box[0], box[1]):
+        for k in range(max(box[2], 1), box[3]):
+            for n in range(channels if owners[index, k] == owner else 0):
+                mirror, pair = 2 * dc - k, channels + n * (n - 1)
+                out[0, n] += complex(mirrors[index, n, 0, abs(k - dc)], mirrors[index, n, 1, abs(k - dc)])
+                out[1, n] += sums[index, mirror, n]
+                out[2, n] += sums[index, k, n]
+                out[3, n] += (
+                    complex(sums[index, mirror, pair], -sums[index, mirror, pair + 1]) if n else sums[index, mirror, 0]
+                )
+
+
 @dataclass(eq=False)
 class Region:
     """The patches of one owner in a box."""
@@ -120,6 +141,8 @@ class Region:
     box: Box
     extent: Extent
     wavefront: Complexes
+    #: Between two channels: the signal's share of the power.
+    coherence: float
     cells: int
     #: Of its energy about the extent's centre.
     bin_variance: float
@@ -129,7 +152,7 @@ class Region:
     @classmethod
     def of(cls, patches: Patches, owner: int, box: Box) -> "Region":
         work = np.empty((patches.channels + 1, patches.channels), complex)
-        start, stop, low, high, mean, variance, energy, guarded, lagged, cells = _measure(
+        start, stop, low, high, mean, variance, energy, guarded, lagged, cells, coherence = _measure(
             *patches.grid, owner, box, patches.window.start, work
         )
         if variance < 1 and abs(lagged) > CARRIER_STEP * energy:
@@ -137,7 +160,7 @@ class Region:
             variance = 2 * max(math.log(energy / abs(lagged)), 0) / math.tau**2
             low, high = (mean - 0.5, mean + 0.5) if high - low < 2.1 else (low, high)
         extent = Extent(math.floor(start), math.ceil(stop), low, high, mean, energy)
-        return cls(patches, owner, box, extent, work[-1], cells, variance, 2 * guarded > energy)
+        return cls(patches, owner, box, extent, work[-1], coherence, cells, variance, 2 * guarded > energy)
 
     def part(self, box: Box) -> "Region":
         (start, stop, low, high), own = box, self.box
@@ -148,11 +171,6 @@ class Region:
     @property
     def bins(self) -> int:
         return self.box[3] - self.box[2]
-
-    @property
-    def coherence(self) -> float:
-        """Between two channels: the signal's share of the power."""
-        return float(np.vdot(self.wavefront, self.wavefront).real) / self.wavefront.size
 
     @property
     def phase_variance(self) -> float:
@@ -180,14 +198,7 @@ class Region:
 
     def images(self) -> ImageSums:
         """What it shares with the bins as far from DC on the other side."""
-        (start, stop, low, high), patches, images = self.inner_box, self.patches, ImageSums()
-        low, dc, n = max(low, 1), patches.bins // 2, patches.channels
-        mirrored = patches.sums[start:stop, 2 * dc - high + 1 : 2 * dc - low + 1][:, ::-1]
-        # An image is far weaker than its signal, which spares most regions the rest.
-        if mirrored[:, :, 0].sum() > self.extent.energy:
-            own = patches.owners[start:stop, low:high] == self.owner
-            shared = np.einsum("sk,snk->n", own, patches.mirrors[start:stop, :, np.abs(np.arange(low, high) - dc)])
-            mirror, energy = mirrored[own].sum(axis=0, dtype=float), patches.sums[start:stop, low:high][own].sum(axis=0)
-            with_first = mirror[n : n * n].view(complex)[np.arange(n - 1).cumsum()]
-            images.add_sums(np.array([shared, mirror[:n], energy[:n], [mirror[0], *with_first.conj()]]))
+        images, shared = ImageSums(), np.zeros((4, self.patches.channels), complex)
+        _add_mirrors(*self.patches.grid, self.owner, self.inner_box, self.patches.mirrors, shared)
+        images.add_sums(shared)
         return images

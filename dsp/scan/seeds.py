@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 
 from pdpdoa.common.array_types import Floats
 from pdpdoa.common.simd.jit import inline, kernel, reads, writes
@@ -57,9 +58,9 @@ def _looks(cells: int, bins: int) -> float:
 
 
 @inline
-def _list_row(row: Array, box: Any, cells: int, weights: Array, tests: Array, found: Any, count: int) -> int:
+def _list_row(row: Array, box: Any, cells: int, weights: Array, tests: Array, seeds: Array, count: int) -> int:
     """List the blocks of `row` that pass the screen. `box` is the first one's. Returns the new count."""
-    width, (boxes, densities) = box[3] - box[2], found
+    width = box[3] - box[2]
     column = _test_for(tests, _looks(cells, width))
     least = tests[SCREEN, column] / _looks(cells, width) if column >= 0 else np.inf
     for block in range(BLOCK_BINS // width):
@@ -70,18 +71,19 @@ def _list_row(row: Array, box: Any, cells: int, weights: Array, tests: Array, fo
             shared, own, squares = shared + pair * pair, own + power, squares + power * power
         totals = complex_total(shared + squares * (0.5 * least), own)
         if totals.real > 0.5 * least * totals.imag**2:  # The mean squared coherence is over `least`.
-            low = box[2] + block * width
-            boxes[count, 0], boxes[count, 1], boxes[count, 2], boxes[count, 3] = box[0], box[1], low, low + width
-            densities[count] = math.sqrt(complex_total(shared, own).real) / cells
+            density = np.float32(math.sqrt(complex_total(shared, own).real) / cells).view(np.int32)
+            place = box[0] << 26 | (box[1] - 1) << 21 | (box[2] + block * width) << 5 | trailing_zeros(width)
+            seeds[count] = np.int64(density) << 32 | place
             count += 1
     return count
 
 
-@kernel(*GRID_TYPES, reads("float32", 2), reads("float64", 2), writes("int64", 2), writes("float32"))
-def _screen(
-    sums: Array, frames: Array, owners: Array, weights: Array, tests: Array, boxes: Array, densities: Array
-) -> int:
-    """List the likely blocks, and the power in a cell that their channels share. Returns how many they are."""
+@kernel(*GRID_TYPES, reads("float32", 2), reads("float64", 2), writes("int64"))
+def _screen(sums: Array, frames: Array, owners: Array, weights: Array, tests: Array, seeds: Array) -> int:
+    """List the likely blocks. Returns how many they are.
+
+    Each is one number, so that they sort quickly: the power in a cell that its channels share, and then its box.
+    """
     slices, size, count = len(sums), sums.shape[2], 0
     spans = np.empty(((slices + 1) // 2, BLOCK_BINS, size), np.float32)
     wide = np.empty((BLOCK_BINS // WIDER, size), np.float32)
@@ -104,7 +106,7 @@ def _screen(
                     cells += frames[index]
                 while True:
                     box = start, stop, low, low + width
-                    count = _list_row(row, box, cells * width, weights, tests, (boxes, densities), count)
+                    count = _list_row(row, box, cells * width, weights, tests, seeds, count)
                     if width == BLOCK_BINS:
                         break
                     width *= WIDER
@@ -144,52 +146,66 @@ def _holds_signal(
     )
 
 
-@kernel(*GRID_TYPES, reads("float64", 2), reads("int64", 2), "int64", writes("boolean"), writes("complex128", 3))
+@inline
+def _box_of(seed: int) -> Box:
+    return seed >> 26 & 31, (seed >> 21 & 31) + 1, seed >> 5 & 65535, (seed >> 5 & 65535) + (1 << (seed & 31))
+
+
+@kernel(*GRID_TYPES, reads("float64", 2), reads("int64"), "int64", writes("boolean"), writes("complex128", 3))
 def _next_seed(
-    sums: Array, frames: Array, owners: Array, tests: Array, boxes: Array, turn: int, waits: Array, matrices: Array
-) -> int:
-    """The first turn from this one on whose box holds a signal, or -1.
+    sums: Array, frames: Array, owners: Array, tests: Array, seeds: Array, turn: int, waits: Array, matrices: Array
+) -> tuple[int, Box]:
+    """The first turn from this one on whose box holds a signal, or -1, and that box.
 
     There are two rounds. A box that has lost some patches to a signal `waits` for the second, since its rank is not
-    its own.
+    its own. One that has lost a whole bin leaves the rest to narrower ones.
     """
-    total = np.empty(sums.shape[2], np.float32)
-    for at in range(turn, 2 * len(boxes)):
-        seed = at if at < len(boxes) else at - len(boxes)
-        if at > seed and not waits[seed]:
+    total, taken = np.empty(sums.shape[2], np.float32), np.zeros(sums.shape[1], np.uint32)
+    filled = 0
+    for index in range(len(sums)):
+        own, bit, filled = owners[index], np.uint32(1 << index), filled | (frames[index] > 0) << index
+        for k in range(own.size):
+            taken[k] |= bit if own[k] != FREE else np.uint32(0)
+    taken[sums.shape[1] // 2] = 0  # DC counted for no rank.
+    for at in range(turn, 2 * len(seeds)):
+        rank = at if at < len(seeds) else at - len(seeds)
+        if at > rank and not waits[rank]:
             continue
-        box, free = (boxes[seed, 0], boxes[seed, 1], boxes[seed, 2], boxes[seed, 3]), 0
-        for index in range(box[0], box[1]):
-            own = owners[index, box[2] : box[3]]
-            for k in range(own.size):
-                free += own[k] == FREE or frames[index] == 0
-        size = (box[1] - box[0]) * (box[3] - box[2])
-        waits[seed] = size > free >= size / 4
-        is_due = free == size or (at > seed and waits[seed])
+        box, lost, is_cut = _box_of(seeds[len(seeds) - 1 - rank]), 0, False
+        span = filled & ((1 << box[1]) - (1 << box[0]))
+        for k in range(box[2], box[3]):
+            lost, is_cut = lost | taken[k] & span, taken[k] & span == span
+            if is_cut:
+                break
+        waits[rank] = lost and not is_cut
+        is_due = not lost or (at > rank and not is_cut)
         if is_due and _holds_signal(sums, frames, owners, FREE, box, tests, total, matrices):
-            return at
-    return -1
+            return at, box
+    return -1, (0, 0, 0, 0)
 
 
 class Seeds:
     def __init__(self, layout: Layout, false_alarm: float) -> None:
         self._tests = _tests(layout, false_alarm)
         most = 2 * (layout.slices + 2 * layout.guards + 5) * layout.bins
-        self._boxes, self._densities = np.empty((most, 4), np.int64), np.empty(most, np.float32)
+        self._seeds = np.empty(most, np.int64)
         self._matrices = np.empty((2, layout.channels, layout.channels), complex)
         self._pairs = np.tril_indices(layout.channels, -1)
 
     def __call__(self, patches: Patches) -> Iterator[Box]:
         """The densest first. Patches that get an owner meanwhile do not count for the later ones."""
         weights = self._weights(patches)
-        count = _screen(*patches.grid, weights, self._tests, self._boxes, self._densities)
-        densities = self._densities[:count]
+        seeds = self._seeds[: _screen(*patches.grid, weights, self._tests, self._seeds)]
+        seeds.sort()
         dc = np.linalg.norm(patches.sums[:, patches.bins // 2].sum(axis=0, dtype=float) * weights[1])
-        least = LEAKAGE * max(densities.max(initial=0), dc / max(patches.frames.sum(), 1))
-        boxes = self._boxes.take(np.argsort(-densities)[: np.count_nonzero(densities > least)], axis=0)
-        turn, waits = -1, np.zeros(len(boxes), bool)
-        while (turn := _next_seed(*patches.grid, self._tests, boxes, turn + 1, waits, self._matrices)) >= 0:
-            yield tuple(boxes[turn % len(boxes)].tolist())
+        strongest = (seeds[-1:] >> 32).astype(np.int32).view(np.float32).max(initial=dc / max(patches.frames.sum(), 1))
+        seeds = seeds[seeds.searchsorted(int(np.float32(LEAKAGE * strongest).view(np.int32)) << 32) :]
+        turn, waits = -1, np.zeros(len(seeds), bool)
+        while True:
+            turn, box = _next_seed(*patches.grid, self._tests, seeds, turn + 1, waits, self._matrices)
+            if turn < 0:
+                return
+            yield box
 
     def holds_signal(self, patches: Patches, owner: int, box: Box) -> bool:
         total = np.empty(patches.sums.shape[2], np.float32)
@@ -197,8 +213,8 @@ class Seeds:
 
     def _weights(self, patches: Patches) -> Any:
         """What evens out the channels' gains: for a patch's powers, and for its pairs."""
-        n, some = patches.channels, patches.sums[:, 1 :: patches.bins // 32, : patches.channels]
-        power = np.sort(some.sum(axis=0, dtype=float), axis=0)[16]
+        n, some = patches.channels, patches.sums[:, 1 :: patches.bins // 16, : patches.channels]
+        power = np.sort(some.sum(axis=0, dtype=float), axis=0)[8]
         gains = np.divide(1, np.sqrt(power), out=np.zeros(n), where=power > DEAD_POWER * np.sort(power)[n // 2])
         weights = np.zeros((2, patches.sums.shape[2]), np.float32)
         weights[0, :n], weights[1, n : n * n] = gains**2, np.repeat(gains[self._pairs[0]] * gains[self._pairs[1]], 2)

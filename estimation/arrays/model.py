@@ -44,6 +44,7 @@ class ArrayModel(ABC):
     measures_sine: ClassVar[bool] = False
     #: Whether the elements' levels and phases were measured against direction.
     is_measured: ClassVar[bool] = False
+    _same_at_any_frequency: ClassVar[tuple[str, ...]] = ("limits",)
 
     @property
     def elements(self) -> int:
@@ -82,7 +83,11 @@ class ArrayModel(ABC):
         return float(np.ptp(self.xyz[:, 0]) if self.is_line else distances(self.xyz).max())
 
     def at(self, frequency_hz: float) -> Self:
-        return dataclasses.replace(self, frequency_hz=frequency_hz)
+        model = dataclasses.replace(self, frequency_hz=frequency_hz)
+        # The scan does this for every signal, so what is known already is handed on.
+        known = {name: getattr(self, name) for name in self._same_at_any_frequency}
+        vars(model).update(known, xyz=self.xyz * (frequency_hz / self.frequency_hz))
+        return model
 
     def widest(self) -> Self:
         """The same array, looking at every angle that it can."""

@@ -33,6 +33,8 @@ _SHARES = np.geomspace(2e-4, 1, 48)
 
 @dataclass(frozen=True)
 class PlaneArray(ArrayModel):
+    _same_at_any_frequency = "limits", "_linear_rad"
+
     def direction(self, angle_deg: ArrayLike, elevation_deg: ArrayLike = 0.0) -> Direction:
         middle_deg = sum(self.fov_deg) / 2
         angle = np.radians(middle_deg + wrapped_deg(np.asarray(angle_deg, dtype=float) - middle_deg))

@@ -61,7 +61,7 @@ class Signal:
 
 def find_signals(regions: list[Region], unsolved: list[Region], solve: Solve) -> list[Signal]:
     """Each signal of the `regions` once. What reaches into them from the `unsolved` ones is left out."""
-    sources = [source for region in regions for source in _sources(region, solve)]
+    sources = _sources(regions, solve)
     signals, hidden = _gathered(_joined(sources, unsolved))
     if closer := [source for own in hidden for source in _close_up(own, solve)]:
         return _joined(signals + closer, unsolved)
@@ -82,15 +82,20 @@ def _gathered(sources: list[Signal]) -> tuple[list[Signal], list[Signal]]:
     return signals, hidden
 
 
-def _sources(region: Region, solve: Solve) -> list[Signal]:
+def _sources(regions: list[Region], solve: Solve) -> list[Signal]:
+    """Each stage is done for all regions before the next, so that its code stays in the processor's caches."""
+    windows = [(region, window) for region in regions if (window := region.window())]
+    waves = [
+        (region, wave) for region, own in windows if (wave := Wavefront.of(own, BIN_MEMORY if region.bins > 1 else 1))
+    ]
+    solutions = [solve(region, wave) for region, wave in waves]
+    return [source for own, solution in zip(waves, solutions, strict=True) for source in _parted(*own, solution)]
+
+
+def _parted(region: Region, wave: Wavefront, solution: Solution) -> list[Signal]:
     """One for each arrival. An echo has the extent of the strongest."""
-    window = region.window()
-    wave = window and Wavefront.of(window, BIN_MEMORY if region.bins > 1 else 1.0)
-    if not wave:
-        return []
-    solution = solve(region, wave)
     if len(solution.arrivals) == 1:
-        return [Signal(region, wave, solution, dataclasses.replace(region.extent))]
+        return [Signal(region, wave, solution, region.extent.copy())]
     independent = [arrival for arrival in solution.arrivals if not arrival.is_echo][: wave.channels - 1]
     extents = {independent[0]: region.extent}
     if independent[1:]:
@@ -103,7 +108,7 @@ def _sources(region: Region, solve: Solve) -> list[Signal]:
             region,
             wave,
             dataclasses.replace(solution, arrivals=[arrival]),
-            dataclasses.replace(extents.get(arrival, extents[independent[0]]), energy=arrival.power * region.cells),
+            extents.get(arrival, extents[independent[0]]).copy(arrival.power * region.cells),
             max(1 - arrival.power / total, 1e-9),
         )
         for arrival in solution.arrivals
@@ -155,7 +160,7 @@ def _lists(signal: Signal, source: Signal) -> bool:
 def _close_up(hidden: Signal, solve: Solve) -> list[Signal]:
     """A source that lies under a stronger one, solved again on just its own patches, unless it is not there."""
     region, known = hidden.region, Kinship[Signal](hidden.wave.live.size)
-    for source in _sources(region.part(hidden.extent.box), solve):
+    for source in _sources([region.part(hidden.extent.box)], solve):
         known.add(source, *source.wavefront())
     response, variance = hidden.wavefront()
     found = sorted(known.kin(response, variance), key=lambda own: -abs(np.vdot(own.wavefront()[0], response)))

@@ -60,6 +60,8 @@ def _simple_scene(config: Config, settings: SimSettings) -> list[Emitter]:
         sum(config.array.elevation_deg or ()) / 2 if settings.elevation_deg is None else settings.elevation_deg
     )
     widths_hz = {band.frequency_hz - settings.frequency_hz: band.bandwidth_hz for band in config.band}
+    if config.scan and not widths_hz:  # The scan cannot hear a carrier at DC.
+        widths_hz = {settings.sample_rate_hz / 8: 0.0}
     return [
         Emitter(
             angle_deg=start_deg,

@@ -4,9 +4,9 @@ import math
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 from pdpdoa.common.array_types import Samples
+from pdpdoa.dsp.bursts.finder import Burst, BurstFinder
 from pdpdoa.dsp.images import ImageSums
 from pdpdoa.dsp.impulses import SiftedWindow
 from pdpdoa.dsp.wavefront import Wavefront
@@ -16,9 +16,6 @@ from .gate import BandBlock, SquelchGate
 from .reporter import Heard, Reporter, Subband
 from .squelch import Squelch
 from .stretch import NO_FLAGS, Stretch
-
-if TYPE_CHECKING:
-    from pdpdoa.dsp.bursts.finder import Burst
 
 #: When the squelch opens, this share of the window before is sent too: a signal may have begun there.
 LEAD_IN = 0.25
@@ -85,8 +82,6 @@ class Band:
         self._gate.is_open = not self._windowing.squelch
         self._finder = None
         if self._windowing.bursts:
-            from pdpdoa.dsp.bursts.finder import BurstFinder  # Its kernels compile on import.
-
             elements, false_alarm = self.subband.geometry.elements, self._windowing.false_alarm
             self._finder = BurstFinder(elements, self._rate_hz, self._memory, self._window_samples, false_alarm)
         if after_gap:
@@ -178,7 +173,7 @@ class Band:
         self._new_window()
         self._gate.forget_before(self._count - LEAD_IN * self._window_samples)
 
-    def _take_bursts(self, bursts: "list[Burst]") -> None:
+    def _take_bursts(self, bursts: list[Burst]) -> None:
         for burst in bursts:
             start, stop = burst.start, burst.start + burst.iq.shape[1]
             window, images = self._sifted(stop - start), ImageSums()

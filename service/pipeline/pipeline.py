@@ -36,6 +36,8 @@ class Pipeline:
         self.bands: dict[str, Band] = {}
         self.scan: Scan | None = None
         self._left_out_before = 0
+        #: By name, the bands and the scan that can work at this tuning.
+        self.running: dict[str, Band | Scan] = {}
         #: Why each other band, or the scan, is not running.
         self.idle_bands: dict[str, str] = {}
         self.latest: ConditionedBlock | None = None
@@ -49,11 +51,6 @@ class Pipeline:
         if not self._running:
             return 0
         return self._channelizer.room or (self.scan.wanted_samples if self.scan else 0)
-
-    @property
-    def running(self) -> list[str]:
-        """The names of the bands and the scan that can work at this tuning."""
-        return [*self.bands, *[SCAN] * bool(self.scan)]
 
     @property
     def signals_left_out(self) -> int:
@@ -86,10 +83,6 @@ class Pipeline:
         if self.scan:
             self.scan.push(step[-1].iq, correction, is_uncalibrated)
 
-    @property
-    def _listeners(self) -> list[Band | Scan]:
-        return [*self.bands.values(), *filter(None, [self.scan])]
-
     def _follow_stream(self, block: Block) -> None:
         """Start the bands anew wherever the block does not follow on from the last."""
         if self.must_retune(block):
@@ -101,7 +94,7 @@ class Pipeline:
         elif block.gap and self._whole:
             self._take(self._channelizer.flush())
             self._stretch = Stretch(block.time_ns, block.tuning.sample_rate_hz)
-            for listener in self._listeners:
+            for listener in self.running.values():
                 listener.bridge(self._stretch)
         elif block.gap or not self._running:
             self.flush()
@@ -112,12 +105,12 @@ class Pipeline:
         if self._running:
             self._running = False
             self._take(self._channelizer.flush())
-            for listener in self._listeners:
+            for listener in self.running.values():
                 listener.end()
 
     def has_dead_channel(self, power: Floats | None) -> bool:
         """By the channels' power, which shows with no signal too, or by a band's latest bearing."""
-        heard = (listener.reporter.solution for listener in self._listeners if listener.hears_signal)
+        heard = (listener.reporter.solution for listener in self.running.values() if listener.hears_signal)
         silent = power is not None and not powered_channels(power).all()
         return silent or any(solution and solution.has_dead_channel for solution in heard)
 
@@ -126,7 +119,7 @@ class Pipeline:
 
     def _begin(self, block: Block, after_gap: bool) -> None:
         self._stretch = Stretch(block.time_ns, block.tuning.sample_rate_hz)
-        for listener in self._listeners:
+        for listener in self.running.values():
             listener.begin(self._stretch, after_gap)
         if self.calibration.pilot:
             self.calibration.pilot.restart_window()
@@ -158,6 +151,7 @@ class Pipeline:
             reporter = Reporter(subband, config.estimator, self.calibration, self._sink)
             bands[name] = Band(subband, self._windowing(config.bands[name], subband.passband), reporter)
         self.tuning, self.bands, self.idle_bands, self._stale = tuning, bands, idle_bands, False
+        self.running = {**bands, **({SCAN: scan} if scan else {})}
         pilot = bands.get(config.calibration.pilot_band or "")
         self._pilot_index = list(bands.values()).index(pilot) if pilot else None
         if pilot:

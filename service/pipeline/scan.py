@@ -17,7 +17,7 @@ class Scan:
         self._bank, self._finder = FilterBank(layout.bins, delay_samples), SignalFinder(layout, false_alarm)
         self._patches = self._finder.patches
         self._correction: Samples | None = None
-        self._gains = self._bank.turns
+        self._patches.correct(self._bank.turns)
 
     @property
     def wanted_samples(self) -> int:
@@ -48,7 +48,7 @@ class Scan:
         """Take the stream's next samples, and what the calibration would multiply them by."""
         if correction is not self._correction:
             self._correction = correction
-            self._gains = self._bank.turns if correction is None else self._bank.turns * correction
+            self._patches.correct(self._bank.turns if correction is None else self._bank.turns * correction)
         self._samples += iq.shape[1]
         if is_uncalibrated:
             self._uncalibrated_until = self._samples
@@ -78,7 +78,7 @@ class Scan:
                     self._close_window()
                 self._open_slice()
             elif (ready := self._bank.ready) >= due or (is_last and ready):
-                self._patches.add(len(self._slices) - 1, self._bank.take(min(due, ready)), self._gains)
+                self._patches.add(len(self._slices) - 1, self._bank.take(min(due, ready)))
                 self._note_flags()
             else:
                 return

@@ -1,11 +1,14 @@
 """Turns the regions of a scan's window into bearings."""
 
+import itertools
 import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from pdpdoa.calibration.active import ActiveCalibration
+from pdpdoa.common.array_types import Complexes
 from pdpdoa.drivers.source import Tuning
+from pdpdoa.dsp.images import STRONGEST_IMAGE
 from pdpdoa.dsp.scan.layout import Layout
 from pdpdoa.dsp.scan.region import Region
 from pdpdoa.dsp.wavefront import Wavefront
@@ -17,7 +20,7 @@ from pdpdoa.estimation.windows.wavelength import KnownWavelength
 
 from ..config.schema import SCAN
 from ..stream.messages import BearingReport
-from .ghosts import is_image, real_others
+from .ghosts import IMAGE_SHARE, is_image, real_others
 from .reports import Place, Sink, bearing_report
 
 
@@ -56,8 +59,9 @@ class ScanReporter:
         self._wavelength = KnownWavelength(geometry, tuning.sample_rate_hz)
         self._solver = BearingSolver(geometry, self._wavelength, several=limits.max_sources > 1)
         self._gap_owed = False
-        #: The latest window's bearings, and the solution of its strongest signal.
+        #: The latest window's bearings, and the bearing and the solution of its strongest signal.
         self.bearings: list[BearingReport] = []
+        self.strongest: BearingReport | None = None
         self.solution: Solution | None = None
         #: All signals so far that were past `max_signals`.
         self.left_out = 0
@@ -70,16 +74,19 @@ class ScanReporter:
 
     def report(self, regions: list[Region], slices: list[Slice], handed_at_s: float) -> None:
         """Send the window's bearings, from the lowest frequency up."""
-        self._slices = slices
+        self._slices, self._regions = slices, regions
+        self._starts = list(itertools.accumulate((own.samples for own in slices), initial=0))
+        self._flagged = [(index, own.flags) for index, own in enumerate(slices) if own.flags]
         ranked = sorted((region for region in regions if not region.is_spill), key=lambda region: -region.extent.power)
         chosen = ranked[: self._max_signals]
         signals = find_signals(chosen, [region for region in regions if region not in chosen], self._solve)
         signals = [signal for signal in signals if signal.snr_db(signal.arrival) >= self._min_snr_db]
         signals.sort(key=lambda signal: -signal.extent.power)
         self.left_out += len(ranked) - len(chosen) + len(signals[self._max_signals :])
-        self.solution = signals[0].solution if signals else self.solution
         by_frequency = sorted(signals[: self._max_signals], key=lambda signal: signal.extent.centre)
         self.bearings = [self._bearing(signal) for signal in by_frequency]
+        if signals:
+            self.strongest, self.solution = self.bearings[by_frequency.index(signals[0])], signals[0].solution
         for bearing in self.bearings:
             self._sink.bearing(bearing, handed_at_s)
 
@@ -87,7 +94,7 @@ class ScanReporter:
         return (place - self._layout.bins // 2) * self._bin_hz
 
     def _seconds_since(self, index: int) -> float:
-        return sum(own.samples for own in self._slices[index:]) / self._tuning.sample_rate_hz
+        return (self._starts[-1] - self._starts[min(index, len(self._slices))]) / self._tuning.sample_rate_hz
 
     def _solve(self, region: Region, wave: Wavefront) -> Solution:
         offset_hz, spread_hz = (
@@ -98,17 +105,26 @@ class ScanReporter:
         seconds = self._seconds_since(region.inner_box[0])
         return self._solver.solve(wave, self._calibration.uncertainty(offset_hz, 0.0, seconds))
 
+    def _image(self, signal: Signal) -> Complexes | None:
+        """It is sought only where a far stronger signal lies at the mirror frequency."""
+        (_, _, low, high), bins, wave = signal.region.box, self._layout.bins, signal.wave
+        least = signal.solution.arrivals[-1].power * wave.window.samples * IMAGE_SHARE / STRONGEST_IMAGE / 2
+        for other in self._regions:
+            if other.box[2] <= bins - low and other.box[3] > bins - high and other.extent.energy > least:
+                return signal.region.images().image(wave.window.samples, wave.looks)
+        return None
+
     def _bearing(self, signal: Signal) -> BearingReport:
         region, extent, solution, window = signal.region, signal.extent, signal.solution, signal.region.patches.window
         start = min(max(extent.start, window.start), len(self._slices) - 1)
-        slices = self._slices[start : max(min(extent.stop, window.stop), start + 1)]
-        flags = set(solution.flags).union(*(own.flags for own in self._slices[slice(*region.inner_box[:2])]))
+        stop, used = max(min(extent.stop, window.stop, len(self._slices)), start + 1), range(*region.inner_box[:2])
+        flags = set(solution.flags).union(*(own for index, own in self._flagged if index in used))
         if self._calibration.check_pilot(self._seconds_since(start)).has_jumped:
             flags.add("uncalibrated")
         if self._gap_owed:
             self._gap_owed = False
             flags.add("gap")
-        image, first = region.images().image(signal.wave.window.samples, signal.wave.looks), solution.arrivals[0]
+        image, first = self._image(signal), signal.arrival
         if is_image(first, image):
             flags.add("image")
         others = real_others(solution, image, covers_mirror=extent.low < self._layout.bins / 2 < extent.high)
@@ -124,5 +140,5 @@ class ScanReporter:
         power = sum(arrival.power for arrival in arrivals) * region.bins
         for arrival in arrivals:
             arrival.snr_db = signal.snr_db(arrival)
-        samples = sum(own.samples for own in slices)
-        return bearing_report(place, slices[0].time_ns, samples, arrivals, solution.coherence, power, sorted(flags))
+        time_ns, samples = self._slices[start].time_ns, self._starts[stop] - self._starts[start]
+        return bearing_report(place, time_ns, samples, arrivals, solution.coherence, power, sorted(flags))

@@ -97,6 +97,8 @@ class Counters(TypedDict):
     bearings: dict[str, int]
     reopens: int
     clock_steps: int
+    #: Only with a scan.
+    signals_left_out: NotRequired[int]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -33,7 +33,9 @@ class Publisher:
         widest_hz = max((band.bandwidth_hz for band in config.band), default=math.inf)
         is_whole = 1.2 * widest_hz > (config.source.sample_rate_hz or 2.4e6)
         samples = max(3 * widest_hz * LONGEST_STEP_S if config.band else 0, config.source.block_samples * is_whole)
-        message_bytes = int((16 if config.array.elevation_deg else 12) * samples * settings.snapshots)
+        message_bytes = int(
+            (16 if config.array.elevation_deg else 12) * samples * settings.snapshots * bool(config.bands)
+        )
         self._socket.sndhwm = min(max(SUBSCRIBER_BYTES // (message_bytes + 500), 16), 20_000)
         self._socket.maxmsgsize = 4096  # Subscribers send only their topics.
         try:

@@ -9,8 +9,10 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from ..config.schema import SCAN, Config
 from ..monitor import HeardBearing
 from .page_frame import HISTORY_S
+from .scan_feed import ScanFeed
 
 MAX_VIEWERS = 64
 FRAME_S = 0.2
@@ -21,17 +23,22 @@ def _event(content: dict[str, Any]) -> bytes:
 
 
 class LiveFeed:
-    def __init__(self, band_names: list[str], frame: Callable[[], dict[str, Any]]) -> None:
+    def __init__(self, config: Config, frame: Callable[[], dict[str, Any]]) -> None:
         self._frame = frame
         self._history: dict[str, deque[list[Any]]] = {
-            name: deque(maxlen=round(HISTORY_S / FRAME_S)) for name in band_names
+            name: deque(maxlen=round(HISTORY_S / FRAME_S)) for name in config.band_names
         }
+        self._scan = ScanFeed() if config.scan else None
         self._seats = threading.BoundedSemaphore(MAX_VIEWERS)
         self._building = threading.Lock()
         self._cache: dict[bool, tuple[float, bytes]] = {False: (-math.inf, b""), True: (-math.inf, b"")}
 
-    def note(self, heard: HeardBearing) -> None:
-        """Called by the pipeline, which this never makes wait."""
+    def note(self, heard: HeardBearing, is_latest: bool) -> None:
+        """Called by the pipeline, which this never makes wait. A band's history takes only its latest bearings."""
+        if self._scan and heard.report.band == SCAN:
+            self._scan.note(heard)
+        if not is_latest:
+            return
         history, time_s = self._history[heard.report.band], round(heard.heard_s, 3)
         if history and time_s < history[-1][0]:  # The clock was set back.
             history.clear()
@@ -59,9 +66,9 @@ class LiveFeed:
         with self._building:
             built_s, event = self._cache[history]
             if time.monotonic() - built_s >= (1.0 if history else FRAME_S * 0.9):
-                if history:
-                    event = _event({"history": [list(points.copy()) for points in self._history.values()]})
-                else:
-                    event = _event(self._frame())
+                content = (
+                    {"history": [list(own.copy()) for own in self._history.values()]} if history else self._frame()
+                )
+                event = _event(content | {"scan": self._scan and self._scan.frame(time.time(), history)})
                 self._cache[history] = time.monotonic(), event
             return event

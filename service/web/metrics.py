@@ -84,6 +84,13 @@ class Metrics:
                 (gauge, "elevation_degrees", "The latest bearing's elevation.", "band", latest("elevation_deg")),
                 (gauge, "elevation_sigma_degrees", "That elevation's error.", "band", latest("elevation_sigma_deg")),
             ]
+        if "signals_left_out" in counters:
+            scan = self._monitor.pipeline and self._monitor.pipeline.scan
+            families += [
+                (gauge, "scan_signals", "The signals in the scan's latest window.", None,
+                 len(scan.reporter.bearings) if scan else 0),
+                (counter, "scan_signals_left_out", "Signals past scan.max_signals.", None, counters["signals_left_out"]),
+            ]  # fmt: skip
         for kind, name, meaning, label, values in families:
             family = kind(f"pdpdoa_{name}", meaning, labels=[label] if label else [])
             for key, value in values.items() if label else [(None, values)]:

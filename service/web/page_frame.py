@@ -25,15 +25,15 @@ def page_frame(config: Config, monitor: Monitor) -> dict[str, Any]:
         "channels": config.array.rows,
         "max_sources": config.estimator.max_sources,
         "history_s": HISTORY_S,
-        "bands": [{**_band(config, monitor, name), **status.bands[name]} for name in config.bands],
+        "bands": [{**_band(config, monitor, name), **status.bands[name]} for name in config.band_names],
         "spectrum_dbfs": _spectrum_dbfs(latest.iq) if latest else None,
         "level_dbfs": None if power is None else _rounded(10 * np.log10(power + 1e-20), 1),
     }
 
 
 def _band(config: Config, monitor: Monitor, name: str) -> dict[str, Any]:
-    settings, heard = config.bands[name], monitor.latest_bearings.get(name)
-    band = monitor.pipeline and monitor.pipeline.bands.get(name)
+    settings, heard = config.bands.get(name), monitor.latest_bearings.get(name)
+    band = monitor.pipeline and monitor.pipeline.running.get(name)
     solution = band.reporter.solution if band else None
     return {
         "name": name,
