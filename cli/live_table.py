@@ -1,20 +1,23 @@
 """The terminal table of `pdpdoa listen`."""
 
 import itertools
+import threading
 import time
 from collections.abc import Iterable, Iterator
 from typing import cast
 
 from rich import box
-from rich.console import Group
+from rich.console import Console, Group
 from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
 from pdpdoa.service.client import Bearing, Message, Source, Status
+from pdpdoa.service.heard import HeardSignals
 from pdpdoa.service.stream.messages import keys_of
 
 STALE_S = 3.0
+SCAN_TOPIC = "bearing/scan/"
 
 
 def _text(value: object, style: str = "") -> Text:
@@ -47,9 +50,31 @@ def _rows(bearing: Bearing, notes: list[str]) -> Iterator[list[Text]]:
         yield [*map(_text, names), _text(angle, "bold"), *map(_text, figures), _text(" ".join(flags), "yellow")]
 
 
+def _signal_table(scans: dict[str, HeardSignals], most: int) -> Table:
+    table, now_s = Table(box=box.SIMPLE_HEAD, pad_edge=False), time.monotonic()
+    for name in ("station", "MHz", "kHz wide", "bearing", "± 1σ", "SNR dB", "flags"):
+        table.add_column(name, justify="left" if name in ("station", "flags") else "right")
+    for station, heard in sorted(scans.items()):
+        signals, more = heard.recent(now_s, max(most // len(scans), 3))
+        for signal in signals:
+            bearing, age_s = signal.latest, now_s - signal.heard_s
+            (angle, sigma), stale = _direction(bearing.sources[0]), age_s > STALE_S
+            others = [f"{'echo' if own['echo'] else 'also'} {own['angle_deg']:+.0f}°" for own in bearing.sources[1:]]
+            place = station, f"{bearing.frequency_hz / 1e6:.4f}", f"{(bearing.bandwidth_hz or 0) / 1e3:.1f}"
+            notes = " ".join(bearing.flags + others + [f"({age_s:.0f} s ago)"] * stale)
+            figures = _text(angle, "bold"), _text(sigma), _text(f"{bearing.snr_db:.1f}"), _text(notes, "yellow")
+            table.add_row(*map(_text, place), *figures, style="dim" if stale else None)
+        if more:
+            table.add_row("", f"{more} more", style="dim")
+    return table
+
+
 def show(messages: Iterable[Message], endpoints: list[str]) -> None:
     latest: dict[tuple[str, str], tuple[Message, float]] = {}
-    missed = 0
+    scans: dict[str, HeardSignals] = {}
+    #: The stations whose "scan" is a scan, and not a band of that name.
+    scanning: set[str] = set()
+    missed, lock, console = 0, threading.Lock(), Console()
 
     def draw() -> Group:
         table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
@@ -67,18 +92,30 @@ def show(messages: Iterable[Message], endpoints: list[str]) -> None:
                 state = "up" if source["state"] == "up" else f"{source['state']} ({source['reason']})"
                 lost = sum(message.counters["dropped_samples"].values())
                 line = f"source {state}, calibration {message.calibration['state']}, {lost} samples lost"
+                if left_out := message.counters.get("signals_left_out"):
+                    line += f", {left_out} signals left out"
                 line = f"silent for {age_s:.0f} s" if stale else line
                 notes.append(_text(f"{message.station}: {line}", "red" if stale or state != "up" else "dim"))
         if missed:
             notes.append(_text(f"{missed} messages missed", "yellow"))
-        return Group(table, *notes)
+        tables = [table] if table.rows or not scans else []
+        with lock:
+            room = console.height - 7 - len(notes) - (len(table.rows) + 4) * len(tables)
+            return Group(*tables, *([_signal_table(scans, room)] if scans else []), *notes)
 
     # A daemon in the same terminal logs as it starts, which would tear the table.
     print(f"waiting for {', '.join(endpoints)} (a daemon's first start compiles its kernels)")
     messages = itertools.dropwhile(lambda m: isinstance(m, Status) and m.source["state"] == "starting", messages)
     first = list(itertools.islice(messages, 1))
     time.sleep(0.2)
-    with Live(get_renderable=draw, refresh_per_second=8):
+    with Live(console=console, get_renderable=draw, refresh_per_second=8):
         for message in itertools.chain(first, messages):
-            latest[message.station, message.topic] = message, time.monotonic()
+            if isinstance(message, Status) and "signals_left_out" in message.counters:
+                scanning.add(message.station)
+                latest.pop((message.station, SCAN_TOPIC), None)
+            if isinstance(message, Bearing) and message.topic == SCAN_TOPIC and message.station in scanning:
+                with lock:
+                    scans.setdefault(message.station, HeardSignals()).note(message, time.monotonic())
+            else:
+                latest[message.station, message.topic] = message, time.monotonic()
             missed += message.missed

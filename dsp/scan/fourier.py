@@ -106,7 +106,7 @@ def _across(work: Array, roots: Array, out: Array) -> None:
 
 @inline
 def transform(samples: Array, roots: Array, work: Array, out: Array) -> None:
-    """`out` takes the real parts, and the imaginary ones. `work` has two rows of twice as many floats as the samples."""
+    """`out` takes the real parts, and the imaginary ones. Two rows of `work` must each hold the samples."""
     given, made, stride = work[0], work[1], 1
     for row in range(len(roots)):
         _put(given, row, load_complex_slice(samples, SLICE * row))

@@ -28,7 +28,7 @@ class LiveFeed:
         self._history: dict[str, deque[list[Any]]] = {
             name: deque(maxlen=round(HISTORY_S / FRAME_S)) for name in config.band_names
         }
-        self._scan = ScanFeed() if config.scan else None
+        self._scan = ScanFeed(config.estimator.window_s) if config.scan else None
         self._seats = threading.BoundedSemaphore(MAX_VIEWERS)
         self._building = threading.Lock()
         self._cache: dict[bool, tuple[float, bytes]] = {False: (-math.inf, b""), True: (-math.inf, b"")}

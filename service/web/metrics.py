@@ -89,7 +89,7 @@ class Metrics:
             families += [
                 (gauge, "scan_signals", "The signals in the scan's latest window.", None,
                  len(scan.reporter.bearings) if scan else 0),
-                (counter, "scan_signals_left_out", "Signals past scan.max_signals.", None, counters["signals_left_out"]),
+                (counter, "scan_signals_left_out", "Signals past max_signals.", None, counters["signals_left_out"]),
             ]  # fmt: skip
         for kind, name, meaning, label, values in families:
             family = kind(f"pdpdoa_{name}", meaning, labels=[label] if label else [])

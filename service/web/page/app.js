@@ -1,9 +1,10 @@
 // Follows the daemon's event stream, and says so when it stops.
 
 import { drawDial } from "./dial.js";
-import { bandColour, byId } from "./dom.js";
+import { bandColour, byId, directionColour } from "./dom.js";
 import * as panels from "./panels.js";
 import { historyPlot, spectrumPlot } from "./plots.js";
+import { scanPlots, showSignals, signalsOf, takeMarks } from "./scan.js";
 
 const STALE_MS = 2000;
 const RETRY_MS = 1000;
@@ -13,6 +14,8 @@ const SILENT_MS = 6000;
 let stream, frame, plots, layout;
 let history = [];
 let chosen = 0;
+// Which of the scan's signals the dial shows while the scan is the chosen band. Otherwise it shows the strongest.
+let chosenId = null;
 let heardMs = null;
 let triedMs = 0;
 
@@ -24,6 +27,7 @@ function connect() {
   stream.onmessage = ({ data }) => {
     const message = JSON.parse(data);
     heardMs = performance.now();
+    takeMarks(message.scan, Boolean(message.history));
     if (message.history) {
       history = message.history;
     } else {
@@ -35,16 +39,21 @@ function connect() {
 
 // A restarted daemon may have another configuration.
 function fitLayout() {
-  const wanted = JSON.stringify([frame.fov_deg, frame.max_sources, frame.bands.map((band) => [band.name, band.frequency_hz, band.bandwidth_hz])]);
+  const wanted = JSON.stringify([Boolean(frame.scan), frame.fov_deg, frame.max_sources, frame.bands.map((band) => [band.name, band.frequency_hz, band.bandwidth_hz])]);
   if (wanted === layout) return;
   layout = wanted;
-  chosen = 0;
+  [chosen, chosenId] = [0, null];
+  document.body.classList.toggle("scanning", Boolean(frame.scan));
+  document.body.classList.toggle("scan-only", Boolean(frame.scan) && frame.bands.length === 1);
   Object.values(plots ?? {}).forEach((plot) => plot.destroy());
   plots = { history: historyPlot(byId("history"), frame), spectrum: spectrumPlot(byId("spectrum"), frame) };
-  panels.makeBandButtons(frame.bands, (index) => {
-    chosen = index;
-    render();
-  });
+  if (frame.scan) plots.scan = scanPlots(frame);
+  panels.makeBandButtons(frame.bands, (index) => choose(index, null));
+}
+
+function choose(index, id) {
+  [chosen, chosenId] = [index, id];
+  render();
 }
 
 function render() {
@@ -60,15 +69,25 @@ function render() {
     const ageS = nowS - bearing.heard_s;
     return { ...band, ageS, fresh: ageS < 1 + (1.5 * bearing.samples) / bearing.sample_rate_hz };
   });
-  const marks = bands
-    .map(({ bearing, fresh }, index) => ({ bearing, fresh, colour: bandColour(index), chosen: index === chosen }))
+  const signals = signalsOf(frame);
+  const shown = bands.map((band, index) => ({ ...band, colour: bandColour(index) }));
+  const scanIndex = frame.scan ? bands.length - 1 : null;
+  if (frame.scan) {
+    const { bearing } = bands[scanIndex];
+    const strongest = { ...bands[scanIndex], name: "the strongest signal", colour: bearing && directionColour(bearing.angle_deg, frame.fov_deg) };
+    shown[scanIndex] = signals.find((signal) => signal.bearing.id === chosenId) ?? strongest;
+    showSignals(frame, signals, chosenId, (id) => choose(scanIndex, id === chosenId ? null : id));
+    plots.scan.show(frame);
+  }
+  const marks = [...signals, ...shown]
+    .map((mark) => ({ ...mark, chosen: mark === shown[chosen] }))
     .filter((mark) => mark.bearing && (mark.fresh || mark.chosen));
 
   document.title = `${frame.station} · pdpdoa`;
   byId("station").textContent = frame.station;
   drawDial(byId("dial"), frame, marks);
   panels.showState(frame);
-  panels.showBearing(bands[chosen], Boolean(frame.elevation_deg));
+  panels.showBearing(shown[chosen], Boolean(frame.elevation_deg));
   panels.showBands(bands, chosen);
   panels.showChannels(frame, bands[chosen]);
   panels.showHealth(frame, bands[chosen]);

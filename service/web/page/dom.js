@@ -15,6 +15,12 @@ export const themeColour = (name) => getComputedStyle(document.documentElement).
 export const bandColour = (index, alpha = 1) =>
   `hsl(${(200 + index * 137.5) % 360} 80% ${themeColour("--band-light")} / ${alpha})`;
 
+// All round, the hues go once round their circle. A smaller field leaves a gap, so that its two edges differ.
+export function directionColour(angleDeg, [lowDeg, highDeg]) {
+  const share = ((((angleDeg - lowDeg + 1) % 360) + 360) % 360) / (highDeg - lowDeg);
+  return `oklch(${themeColour("--direction-light")} 0.17 ${20 + share * (highDeg - lowDeg < 330 ? 300 : highDeg - lowDeg)})`;
+}
+
 export function signed(value, digits) {
   const size = Math.abs(value).toFixed(digits);
   return (Number(size) === 0 ? "" : value < 0 ? "−" : "+") + size;

@@ -2,12 +2,22 @@ import { bandColour, themeColour } from "./dom.js";
 
 const SLOTS = 600;
 
-function axis(more) {
+export function axis(more) {
   const line = { stroke: () => themeColour("--line"), width: 1 };
   return { stroke: () => themeColour("--muted"), grid: line, ticks: { show: false }, font: "12px system-ui", ...more };
 }
 
-function plot(box, options) {
+// A sector that crosses ±180° is drawn in one piece.
+export const nearAngle = (angleDeg, centreDeg) => (Math.abs(angleDeg - centreDeg) > 180 ? angleDeg - 360 * Math.sign(angleDeg - centreDeg) : angleDeg);
+
+export function angleAxis() {
+  const incrs = [0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 15, 30, 45, 90, 180];
+  return axis({ size: 50, incrs, values: (_, ticks) => ticks.map((tick) => `${nearAngle(tick, 0)}°`.replace("-", "−")) });
+}
+
+export const megahertzAxis = () => axis({ size: 28, space: 80, values: (_, ticks) => ticks.map((tick) => String(Number(tick.toFixed(6)))) });
+
+export function plot(box, options) {
   const size = () => ({ width: box.clientWidth, height: box.clientHeight });
   const data = options.series.map(() => []);
   box.replaceChildren();
@@ -26,15 +36,12 @@ export function historyPlot(box, frame) {
       paths: () => null,
       points: { show: true, size: rank ? 2.5 : 3.5, width: 0, fill: () => bandColour(index, rank ? 0.55 : 1) },
     }));
-  // A sector that crosses ±180° is drawn in one piece.
   const middleDeg = (frame.fov_deg[0] + frame.fov_deg[1]) / 2;
-  const near = (angleDeg, centreDeg) => (Math.abs(angleDeg - centreDeg) > 180 ? angleDeg - 360 * Math.sign(angleDeg - centreDeg) : angleDeg);
-  const incrs = [0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 15, 30, 45, 90, 180];
   const chart = plot(box, {
     scales: { x: { time: false, range: [-frame.history_s, 0] }, y: { range: frame.fov_deg } },
     axes: [
       axis({ size: 28, space: 70, values: (_, ticks) => ticks.map((tick) => (tick ? `−${-tick} s` : "now")) }),
-      axis({ size: 50, incrs, values: (_, ticks) => ticks.map((tick) => `${near(tick, 0)}°`.replace("-", "−")) }),
+      angleAxis(),
     ],
     series: [{}, ...frame.bands.flatMap((_, index) => dots(index))],
   });
@@ -45,7 +52,7 @@ export function historyPlot(box, frame) {
       const own = ranks.map(() => times.map(() => null));
       for (const [timeS, ...anglesDeg] of points) {
         const slot = SLOTS + Math.floor(timeS / stepS) - Math.floor(nowS / stepS);
-        if (slot >= 0 && slot <= SLOTS) anglesDeg.forEach((angleDeg, rank) => (own[rank][slot] = near(angleDeg, middleDeg)));
+        if (slot >= 0 && slot <= SLOTS) anglesDeg.forEach((angleDeg, rank) => (own[rank][slot] = nearAngle(angleDeg, middleDeg)));
       }
       return own;
     });
@@ -76,7 +83,7 @@ export function spectrumPlot(box, frame) {
   const chart = plot(box, {
     scales: { x: { time: false }, y: { range: steadyRange } },
     axes: [
-      axis({ size: 28, space: 80, values: (_, ticks) => ticks.map((tick) => String(Number(tick.toFixed(6)))) }),
+      megahertzAxis(),
       axis({ size: 42, values: (_, ticks) => ticks.map((tick) => String(tick).replace("-", "−")) }),
     ],
     series: [{}, { stroke: () => themeColour("--text"), width: 1, points: { show: false } }],
