@@ -7,6 +7,8 @@ from .patches import Box
 
 #: Pieces that are on together are one signal across a gap of so many bins, or this share of the wider one.
 GAP_BINS, GAP_SHARE = 3.0, 0.1
+#: Those on one channel are one across a pause of so many slices, which no hop elsewhere fits into.
+PAUSE_SLICES = 3
 
 
 @dataclass(slots=True)
@@ -52,7 +54,7 @@ class Extent:
         return max(slices, 0) * max(bins, 0) / max((own.stop - own.start) * own.width for own in (self, other))
 
     def continues(self, other: "Extent") -> bool:
-        """Whether they are pieces of one signal: side by side at one time, or on one channel at two times."""
+        """Whether they are pieces of one signal: side by side at one time, or one after the other."""
         slices, bins = self.shared(other)
         narrower, wider = sorted((self.width, other.width))
         if narrower < GAP_BINS and slices >= 0 and bins > -1:  # A slow sweep looks like many small hops.
@@ -60,7 +62,11 @@ class Extent:
         # Two hops share the slice in which one gives way to the other.
         if slices > min(max(own.stop - own.start - 1, 0) / 2 for own in (self, other)) + 0.5 * (slices == 1):
             return -bins < max(GAP_BINS, GAP_SHARE * wider)
-        return bins > 0.7 * narrower - 0.5 and narrower > 0.4 * wider - 1
+        return -slices <= PAUSE_SLICES and self.is_on_channel(other)
+
+    def is_on_channel(self, other: "Extent") -> bool:
+        narrower, wider = sorted((self.width, other.width))
+        return self.shared(other)[1] > 0.7 * narrower - 0.5 and narrower > 0.4 * wider - 1
 
     def touches(self, other: "Extent") -> bool:
         slices, bins = self.shared(other)

@@ -30,7 +30,7 @@ class SignalFinder:
             region = self._claim(seed, owner)
             variance = region.phase_variance
             kin = [regions[other] for other in owners.kin(region.wavefront, variance) if other in regions]
-            if _is_skirt(region, kin, regions.values()):
+            if region.extent.energy < self._seeds.leakage * region.cells or _is_skirt(region, kin, regions.values()):
                 patches.hand_over(region.box, owner, NOBODY)
                 continue
             owners.add(owner, region.wavefront, variance)
@@ -38,6 +38,13 @@ class SignalFinder:
                 kin.remove(regions.pop(piece.owner))
                 region = _joined(piece, region)
             regions[region.owner] = region
+        for owner in sorted(regions, key=lambda owner: -regions[owner].extent.start):
+            if not (region := regions[owner]).is_spill and region.extent.stop < patches.window.stop:
+                kin = [
+                    regions[other] for other in owners.kin(region.wavefront, region.phase_variance) if other in regions
+                ]
+                if later := _next_pulse(region, kin):
+                    regions[owner] = _joined(region, regions.pop(later.owner))
         return _without_seams(sorted(regions.values(), key=lambda region: region.extent.low))
 
     def _claim(self, seed: Box, owner: int) -> Region:
@@ -54,6 +61,13 @@ def _is_skirt(region: Region, kin: list[Region], earlier: Iterable[Region]) -> b
     if sum(parent.extent.splatter(extent, region.patches.bins) for parent in parents) <= extent.energy:
         return False
     return any(min(parent.extent.shared(extent)) >= 0 for parent in kin) or not region.is_peak()
+
+
+def _next_pulse(region: Region, kin: list[Region]) -> Region | None:
+    """Its channel's next transmission, if that is the next from its direction. If not, it has hopped meanwhile."""
+    later = (other for other in kin if other.extent.start >= region.extent.stop - 1 and other is not region)
+    first = min(later, key=lambda other: other.extent.start, default=None)
+    return first if first and not first.is_spill and first.extent.is_on_channel(region.extent) else None
 
 
 def _joined(first: Region, second: Region) -> Region:
@@ -78,7 +92,7 @@ def _without_seams(regions: list[Region]) -> list[Region]:
 
 def _is_seam(region: Region, stronger: list[Region]) -> bool:
     """Whether it is only a mixture of the edges of two signals that it touches."""
-    if len(stronger) < 2:
+    if len(stronger) < 2 or region.is_carrier:
         return False
     extent, (first, second) = region.extent, sorted(stronger, key=lambda other: -other.extent.energy)[:2]
     if not is_blend(region.wavefront, region.phase_variance, first.wavefront, second.wavefront):

@@ -204,8 +204,8 @@ class Patches:
         owners[owners == owner] = to
 
     def release(self) -> None:
-        """Make every patch free, apart from those of DC and of empty slices."""
+        """Make every patch free, apart from those of empty slices, of DC, and of the bin in which both ends meet."""
         is_empty = self.frames == 0
         self.sums[is_empty], self.mirrors[is_empty] = 0, 0
         self.owners[:] = FREE
-        self.owners[is_empty] = self.owners[:, self.bins // 2] = NOBODY
+        self.owners[is_empty] = self.owners[:, :: self.bins // 2] = NOBODY

@@ -95,7 +95,7 @@ def _flank(sums: Array, frames: Array, owners: Array, side: int, box: Box, u: Ar
     for step in range(sums.shape[1] - box[3] + box[2]):
         k, own = (box[3] + step if side > 0 else box[2] - 1 - step) % sums.shape[1], 0
         clear(total)
-        for index in range(box[0], box[1] if k != sums.shape[1] // 2 else 0):
+        for index in range(box[0], box[1] if k % (sums.shape[1] // 2) else 0):
             add_patch(sums, index, k, total)
             own += frames[index]
         if own and not compare(total, u.size, own, beam, SAME_VARIANCE)[2]:
@@ -146,6 +146,7 @@ class Region:
     cells: int
     #: Of its energy about the extent's centre.
     bin_variance: float
+    is_carrier: bool
     #: True if more of it lies in the guards than in the window, so that it is another window's to report.
     is_spill: bool
 
@@ -155,12 +156,12 @@ class Region:
         start, stop, low, high, mean, variance, energy, guarded, lagged, cells, coherence = _measure(
             *patches.grid, owner, box, patches.window.start, work
         )
-        if variance < 1 and abs(lagged) > CARRIER_STEP * energy:
+        if is_carrier := variance < 1 and abs(lagged) > CARRIER_STEP * energy:
             mean += math.remainder(cmath.phase(lagged) / math.tau - mean, 1)
             variance = 2 * max(math.log(energy / abs(lagged)), 0) / math.tau**2
             low, high = (mean - 0.5, mean + 0.5) if high - low < 2.1 else (low, high)
         extent = Extent(math.floor(start), math.ceil(stop), low, high, mean, energy)
-        return cls(patches, owner, box, extent, work[-1], coherence, cells, variance, 2 * guarded > energy)
+        return cls(patches, owner, box, extent, work[-1], coherence, cells, variance, is_carrier, 2 * guarded > energy)
 
     def part(self, box: Box) -> "Region":
         (start, stop, low, high), own = box, self.box

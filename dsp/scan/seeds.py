@@ -24,7 +24,7 @@ from .patches import CROSS, FREE, GRID_TYPES, OWNED_TYPES, Box, Patches, add_box
 #: Each width of block is this many times the one before, and each length twice.
 WIDER = 4
 #: The screen passes a block that has this share of the squared coherence that one wave needs to pass the test.
-SCREEN_SHARE = 0.6
+SCREEN_SHARE = 0.45
 #: Rows of `tests`, which has a column for each number of looks.
 LOOKS, ORDER, LEVEL, SCREEN = range(4)
 
@@ -99,8 +99,9 @@ def _screen(sums: Array, frames: Array, owners: Array, weights: Array, tests: Ar
                     for at in range(0, size, SLICE):
                         one, other = (2 * span, first + k, at), (later, first + k, at)
                         store(row, (k, at), load_slice(shorter, one) + load_slice(shorter, other) * both)
-                if low <= sums.shape[1] // 2 < low + BLOCK_BINS:
-                    clear(row[sums.shape[1] // 2 - low])
+                for blind in (0, sums.shape[1] // 2):
+                    if low <= blind < low + BLOCK_BINS:
+                        clear(row[blind - low])
                 width, cells = 1, 0
                 for index in range(start, stop):
                     cells += frames[index]
@@ -166,7 +167,7 @@ def _next_seed(
         own, bit, filled = owners[index], np.uint32(1 << index), filled | (frames[index] > 0) << index
         for k in range(own.size):
             taken[k] |= bit if own[k] != FREE else np.uint32(0)
-    taken[sums.shape[1] // 2] = 0  # DC counted for no rank.
+    taken[0] = taken[sums.shape[1] // 2] = 0  # These counted for no rank.
     for at in range(turn, 2 * len(seeds)):
         rank = at if at < len(seeds) else at - len(seeds)
         if at > rank and not waits[rank]:
@@ -190,6 +191,8 @@ class Seeds:
         most = 2 * (layout.slices + 2 * layout.guards + 5) * layout.bins
         self._seeds = np.empty(most, np.int64)
         self._matrices = np.empty((2, layout.channels, layout.channels), complex)
+        #: The most power that the latest window's strongest signal, or its DC, may leak into a cell.
+        self.leakage = 0.0
         self._pairs = np.tril_indices(layout.channels, -1)
 
     def __call__(self, patches: Patches) -> Iterator[Box]:
@@ -200,6 +203,7 @@ class Seeds:
         dc = np.linalg.norm(patches.sums[:, patches.bins // 2].sum(axis=0, dtype=float) * weights[1])
         strongest = (seeds[-1:] >> 32).astype(np.int32).view(np.float32).max(initial=dc / max(patches.frames.sum(), 1))
         seeds = seeds[seeds.searchsorted(int(np.float32(LEAKAGE * strongest).view(np.int32)) << 32) :]
+        self.leakage = float(LEAKAGE * strongest / (np.linalg.norm(weights[1]) / 2**0.5 + 1e-30))
         turn, waits = -1, np.zeros(len(seeds), bool)
         while True:
             turn, box = _next_seed(*patches.grid, self._tests, seeds, turn + 1, waits, self._matrices)

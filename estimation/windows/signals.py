@@ -126,7 +126,7 @@ def _joined(sources: list[Signal], unsolved: list[Region]) -> list[Signal]:
     for source in sorted(sources, key=lambda source: -source.extent.energy):
         whole, wavefront, extent = source, source.wavefront(), source.extent
         kin = [other for other in known.kin(*wavefront) if other in kept and other.region is not source.region]
-        if source.others > 0.5 and (
+        if source.others > DISTORTING_SHARE and (
             sum(other.extent.splatter(extent, patches.bins) for other in kin) > extent.energy
             or any(other.touches(extent) for other in elsewhere.kin(*wavefront))
         ):

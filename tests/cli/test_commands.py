@@ -1,17 +1,13 @@
 import csv
 import io
 import json
-import os
-import pty
-import re
-import subprocess
 
 import numpy as np
 import pytest
 
 from support.crowds import crowd
 from support.offline import ARRAY_TOML, POSITIONS_M, estimate, make_config, write_sigmf
-from support.running import PDPDOA, rows, run
+from support.running import on_terminal, rows, run
 from support.signals import ARRAYS, noise, scene
 
 
@@ -104,12 +100,4 @@ def test_listen_in_a_pipe_and_on_a_terminal(serve):
     lines = rows(run("listen", daemon.endpoint, "--count", 3))
     assert [round(line["angle_deg"], 1) for line in lines] == [20] * 3
 
-    ours, theirs = pty.openpty()
-    env = os.environ | {"TERM": "xterm", "COLUMNS": "100"}
-    with subprocess.Popen([*PDPDOA, "listen", daemon.endpoint], stdout=theirs, env=env) as listener:
-        screen = b""
-        while not re.search(r"\+20\.00°.*source 2.*-35\.00°.*echo", screen.decode(errors="replace"), re.DOTALL):
-            screen += os.read(ours, 4096)
-        listener.terminate()
-    assert b"[red]roof" in screen
-    assert listener.returncode == 0
+    assert "[red]roof" in on_terminal(r"\+20\.00°.*source 2.*-35\.00°.*echo", "listen", daemon.endpoint)

@@ -3,6 +3,9 @@
 import itertools
 import json
 import os
+import pty
+import re
+import select
 import socket
 import subprocess
 import sys
@@ -23,6 +26,22 @@ def run(*arguments, code=0, env=None, **options):
     assert "Traceback" not in result.stderr, result.stderr
     assert result.returncode == code, result.stderr
     return result
+
+
+def on_terminal(pattern, *arguments):
+    """Runs a command on a terminal until the pattern shows, and then stops it. Returns all that it has drawn."""
+    ours, theirs = pty.openpty()
+    env, screen = os.environ | {"TERM": "xterm", "COLUMNS": "100"}, b""
+    with subprocess.Popen([*PDPDOA, *arguments], stdout=theirs, env=env) as process:
+        try:
+            deadline_s = time.monotonic() + 60
+            while not re.search(pattern, screen.decode(errors="replace"), re.DOTALL):
+                assert time.monotonic() < deadline_s, screen[-2000:]
+                screen += os.read(ours, 4096) if select.select([ours], [], [], 1)[0] else b""
+        finally:
+            process.terminate()
+    assert process.returncode == 0
+    return screen.decode(errors="replace")
 
 
 def rows(result):

@@ -29,6 +29,15 @@ def test_a_tone_through_imperfect_channels_matches_numpy():
     np.testing.assert_allclose(iq, channels * wave * tone(1000, 0.1), atol=5e-5)
 
 
+def test_fm_matches_numpy_and_keeps_within_its_bandwidth():
+    emitter = {"snr_db": 120, "offset_hz": 240e3, "waveform": "fm", "bandwidth_hz": 100e3}
+    iq, t = make_scene(emitter=[emitter], noise_dbfs=-120).take(24_000)[0], np.arange(24_000) / 2.4e6
+    phase = sum(47.5e3 / 3 / hz * np.sin(2 * np.pi * hz * t) for hz in 2500 * np.array([1, 0.613, 0.371]))
+    np.testing.assert_allclose(iq, tone(24_000, 0.1) * np.exp(1j * phase), atol=2e-4)
+    power = np.abs(np.fft.fft(iq * np.hanning(24_000))) ** 2
+    assert power[1900:2901].sum() > 0.99 * power.sum()
+
+
 def test_a_late_channel_lags_in_phase():
     emitter = {"injected": True, "snr_db": 80, "offset_hz": 240e3}
     iq = make_scene(emitter=[emitter], delay_error_samples=[0, 1.5, 0, 0, -2]).take(1000)

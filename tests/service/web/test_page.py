@@ -12,7 +12,7 @@ from pdpdoa.service.web.live_feed import MAX_VIEWERS
 
 from support.needs import need_program
 from support.offline import ARRAY_TOML
-from support.running import wait_for
+from support.running import on_terminal, wait_for
 
 MARKUP = "<img src=x onerror=alert(1)>"
 CONFIG = f"""station = "{MARKUP}"
@@ -125,3 +125,61 @@ def test_viewers_are_limited_and_do_not_crowd_out_probes(serve):
         assert daemon.get("/readyz")[0] == 200
     wait_for(lambda: daemon.metrics()["process_open_fds"] < MAX_VIEWERS / 2)
     assert urllib.request.urlopen(daemon.url + "/events").readline().startswith(b"data: ")
+
+
+SCAN = """[array]
+circle = { elements = 5, radius_m = 0.1 }
+[scan]
+max_signals = 2
+[source]
+sample_rate_hz = 200e3
+emitter = [
+  { offset_hz = -50e3, angle_deg = -120, snr_db = 25, waveform = "fm", bandwidth_hz = 20e3 },
+  { offset_hz = 25e3, angle_deg = 60, snr_db = 20 },
+  { offset_hz = 70e3, angle_deg = 0, snr_db = 0 },
+]
+"""
+#: The colour at a share of a plot's width, and as far down as anything is drawn there.
+COLOUR_AT = """([id, share]) => {
+  const [canvas, area] = ["canvas", ".u-over"].map((name) => document.querySelector(`#${id} ${name}`));
+  const x = (area.offsetLeft + share * area.offsetWidth) * devicePixelRatio;
+  const { data } = canvas.getContext("2d").getImageData(x, area.offsetTop, 1, area.offsetHeight);
+  for (let at = 0; at < data.length; at += 4) {
+    const rgb = [...data.slice(at, at + 3)];
+    if (data[at + 3] > 250 && Math.max(...rgb) - Math.min(...rgb) > 80) return [...rgb, at / data.length];
+  }
+}"""
+
+
+def test_the_scan_reaches_the_stream_the_metrics_the_page_and_the_terminal(serve, page):
+    daemon = serve(SCAN)
+    wide, carrier = daemon.bearings.take(4)[2:]
+    assert (wide["topic"], wide["band"], wide["samples"]) == ("bearing/scan/", "scan", 10_000)
+    assert [own["frequency_hz"] - 1e9 for own in (wide, carrier)] == pytest.approx([-50e3, 25e3], abs=500)
+    status = daemon.statuses.until(lambda status: status["counters"]["signals_left_out"] > 2)[-1]
+    assert status["bands"] == {"scan": {"state": "open", "reason": None}}
+    metrics = daemon.metrics()
+    assert metrics['pdpdoa_bearing_degrees{band="scan"}'] == pytest.approx(-120, abs=0.1)
+    assert (metrics["pdpdoa_scan_signals"], metrics["pdpdoa_scan_signals_left_out_total"] > 2) == (2, True)
+
+    errors = []
+    page.on("pageerror", lambda error: errors.append(str(error)))
+    page.goto(daemon.url)
+    expect(page.locator("#signals tr")).to_have_text(
+        [re.compile(r"999\.9\d+.*−120\.0"), re.compile(r"1000\.0250.*\+60\.0")]
+    )
+    expect(page.locator("#signal-count")).to_contain_text("left out")
+    expect(page.locator("#angle")).to_contain_text("−120.0")
+    page.get_by_role("button", name="1000.0250").click()
+    expect(page.locator("#angle")).to_contain_text("+60.0")
+    (*one, down), (*other, _), nothing = (page.evaluate(COLOUR_AT, ["directions", at]) for at in (0.25, 0.625, 0.1))
+    assert (down, nothing) == (pytest.approx(300 / 360, abs=0.03), None)
+    assert np.abs(np.subtract(one, other)).max() > 100
+    assert page.evaluate(COLOUR_AT, ["waterfall", 0.25])[:3] == pytest.approx(one, abs=8)
+    assert not re.search("NaN|undefined|null", page.inner_text("body"))
+    page.set_viewport_size({"width": 360, "height": 740})
+    wait_for(lambda: page.evaluate("document.documentElement.scrollWidth") <= 360)
+    assert errors == []
+
+    screen = on_terminal(r"kHz wide.*999\.9\d+ .*-120\.0.*1000\.0250 .*\+60\.0", "listen", daemon.endpoint)
+    assert "signals left out" in screen
