@@ -14,7 +14,7 @@ from typing import Any, cast
 
 import numba
 from numba import types
-from numba.core import caching, registry, serialize
+from numba.core import caching, event, registry, serialize
 from numba.core.compiler_lock import global_compiler_lock
 
 from ..files import write_atomically
@@ -85,7 +85,8 @@ class _Kernel(registry.CPUDispatcher):  # type: ignore[misc]
     def prepare(self) -> None:
         with global_compiler_lock:
             if self._can_compile:
-                self.compile(self.signature)
+                with event.install_listener("numba:compile", _Announcer()):
+                    self.compile(self.signature)
                 self.disable_compile()
 
     def _compile_for_args(self, *arguments: Any, **keywords: Any) -> Any:
@@ -100,10 +101,18 @@ class _Kernel(registry.CPUDispatcher):  # type: ignore[misc]
 _KERNELS: list[_Kernel] = []
 
 
-@functools.cache
-def _announce() -> None:
-    """Once. It is a warning, so that commands and programs that log nothing else explain their pause too."""
-    log.warning("compiling kernels for this processor, which can take a minute; they are kept for the next start")
+class _Announcer(event.Listener):  # type: ignore[misc]
+    """Says once that the cache has missed. It is a warning, so that programs that log nothing else show it too."""
+
+    has_spoken = False
+
+    def on_start(self, _: Any) -> None:
+        if not _Announcer.has_spoken:
+            _Announcer.has_spoken = True
+            log.warning("compiling kernels for this processor, which can take a minute; they are kept for next time")
+
+    def on_end(self, _: Any) -> None:
+        pass
 
 
 @functools.cache
@@ -146,7 +155,6 @@ class _CheckedCache(caching.FunctionCache):  # type: ignore[misc]
             data = path.read_bytes()
             if data[:32] == hashlib.sha256(stamp + data[32:]).digest():
                 return self._impl.rebuild(context, pickle.loads(data[32:]))
-        _announce()
         return None
 
     def save_overload(self, signature: Any, result: Any) -> None:

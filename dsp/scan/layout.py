@@ -38,8 +38,8 @@ class Layout:
             bins = min(allowed, key=lambda bins: abs(math.log(bins / wanted)))
         else:
             raise InputError(
-                f"scan.resolution_hz: must be from {sample_rate_hz / allowed[-1]:.4g} to "
-                f"{sample_rate_hz / allowed[0]:.4g} for {channels} channels at {sample_rate_hz:g} samples a second, "
+                f"scan.resolution_hz: must be from {sample_rate_hz / allowed[-1]:.5g} to "
+                f"{sample_rate_hz / allowed[0]:.9g} for {channels} channels at {sample_rate_hz:g} samples a second, "
                 f"not {resolution_hz:g}"
             )
         if window_samples < FEWEST_FRAMES * bins:

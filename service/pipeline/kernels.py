@@ -21,7 +21,7 @@ def kernels_for(config: Config, stored: Stored) -> list[Function]:
     wanted = {
         ("drivers.sim",): source.kind == "sim",
         ("drivers.soapy",): source.kind == "soapy",
-        ("dsp.conditioning.peak", "dsp.decomposition", "dsp.channel_noise"): True,
+        ("common.simd.linear", "dsp.conditioning.peak", "dsp.decomposition", "dsp.channel_noise"): True,
         ("dsp.conditioning._subtract_dc",): source.remove_dc,
         tuple(f"estimation.windows.{name}" for name in _SOLVER): True,
         ("estimation.windows.waves",): settings.max_sources > 1 and (is_pdp or bool(config.scan)),

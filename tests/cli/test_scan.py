@@ -28,7 +28,7 @@ def test_estimate_lists_the_scan_s_signals_and_says_what_it_left_out(tmp_path, r
 @pytest.mark.parametrize(
     ("sections", "words"),
     [
-        ({"scan": {"resolution_hz": 2.5}}, "scan.resolution_hz: must be from 36.62 to 37500 for 5 channels"),
+        ({"scan": {"resolution_hz": 2.5}}, "scan.resolution_hz: must be from 36.621 to 37500 for 5 channels"),
         ({"scan": {"resolution_hz": 50}}, "window_s: is too short for the scan; at a resolution_hz of 48.83 it must"),
     ],
 )

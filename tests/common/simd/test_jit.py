@@ -12,7 +12,9 @@ def test_a_damaged_or_unusable_compile_cache_costs_only_time(tmp_path):
 
     def run(cache):
         env = os.environ | {"NUMBA_CACHE_DIR": str(cache), "XDG_CACHE_HOME": str(cache)}
-        return subprocess.check_output([sys.executable, tmp_path / "tiny.py"], env=env, text=True).split()
+        result = subprocess.run([sys.executable, tmp_path / "tiny.py"], env=env, text=True, capture_output=True)
+        assert ("compiling" in result.stderr) == result.stdout.endswith("0\n")
+        return result.stdout.split()
 
     assert [run(tmp_path / "cache") for _ in range(2)] == [["42", "0"], ["42", "1"]]
     (entry,) = (tmp_path / "cache").rglob("*.kernel")

@@ -22,14 +22,14 @@ BAND = [{"name": "b", "frequency_hz": 1e9 + 20e3, "bandwidth_hz": 12e3}]
 PILOT = {"pilot_band": "b", "pilot_angle_deg": 30}
 
 
-def names(kernels):
-    return {f"{kernel.__module__}.{kernel.__name__}".removeprefix("pdpdoa.") for kernel in kernels}
+def places(kernels):
+    return {(kernel.py_func.__code__.co_filename, kernel.py_func.__code__.co_name) for kernel in kernels}
 
 
 @pytest.mark.parametrize(
     ("sections", "spared"),
     [
-        ({}, ("dsp.scan", "dsp.bands", "dsp.bursts", "estimation.pdp.plane")),
+        ({}, ("dsp.scan", "dsp.bands", "dsp.bursts", "estimation.pdp.plane_kernel")),
         ({"positions_m": CIRCLE_M, "scan": {}}, ("estimation.pdp", "dsp.bands", "dsp.window", "dsp.impulses")),
         ({"band": BAND, "estimator": {"bursts": True}, "source": {"delay_error_samples": [0.1] * 5}}, ("dsp.scan",)),
         (
@@ -42,14 +42,13 @@ def names(kernels):
 def test_a_configuration_s_list_has_every_kernel_that_runs_and_spares_the_others(sections, spared):
     source = {"sample_rate_hz": 2e5, "emitter": EMITTERS, "seed": 1, "gain_error_db": [0, 3, -3, 0, 1]}
     config = make_config(**sections | {"source": source | sections.get("source", {})})
-    listed, ran = names(kernels_for(config, Stored.read(config))), set()
-    jit.prepare(*kernels_for(config, Stored.read(config)))
+    listed, ran = kernels_for(config, Stored.read(config)), set()
+    jit.prepare(*listed)
     sys.setprofile(lambda frame, event, _: ran.add((frame.f_code.co_filename, frame.f_code.co_name)))
     try:  # Numba tells a profiler of each call.
         Bench(config, Tuning(1e9, 2e5)).feed(Scene(config.source, config.array.positions_m).take(40_000)).finish()
     finally:
         sys.setprofile(None)
-    used = names(own for own in jit._KERNELS if (own.py_func.__code__.co_filename, own.py_func.__code__.co_name) in ran)
-    assert len(used) > 8
-    assert used <= listed
-    assert not [name for name in listed if name.startswith(spared)]
+    assert len(places(jit._KERNELS) & ran) > 8
+    assert places(jit._KERNELS) & ran <= places(listed)
+    assert not set(listed) & set(jit.kernels_of(*spared))
