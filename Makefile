@@ -4,7 +4,7 @@ FOLDERS := $(patsubst %/py.typed,%,$(wildcard */py.typed))
 
 KERNEL_TESTS := tests/common tests/dsp tests/estimation tests/drivers/sim
 
-.PHONY: run test test-128 test-512 lint bench clean
+.PHONY: run kernels test test-128 test-512 lint bench clean
 
 run: .venv/installed  ## the daemon on a simulated circle, with its bearings on screen
 	@$(BIN)/pdpdoa listen & listener=$$!; $(BIN)/pdpdoa serve --config deploy/examples/circle.toml & daemon=$$!; \
@@ -12,7 +12,11 @@ run: .venv/installed  ## the daemon on a simulated circle, with its bearings on 
 	while kill -0 $$daemon 2>/dev/null && kill -0 $$listener 2>/dev/null; do sleep 0.2; done; \
 	kill $$daemon $$listener 2>/dev/null; wait $$listener; wait $$daemon
 
-test: .venv/installed-dev
+# Each kernel is compiled once, ahead of the tests.
+kernels: .venv/installed-dev
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -P tests/support/compile_kernels.py
+
+test: kernels
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadgroup
 
 # The kernels with the 8 lanes of SSE and NEON: for the architecture's plainest processor, or for `CPU=nehalem`.

@@ -13,13 +13,12 @@ from numpy.typing import NDArray
 from pdpdoa.common.array_types import Floats, Integers, Samples
 from pdpdoa.common.simd.jit import inline, kernel, reads, writes
 from pdpdoa.common.simd.lanes import LANES, SLICE, Array, complex_total, load_complex_slice, load_slice, new_tile, store
+from pdpdoa.common.simd.pairs import Pair, butterfly, times
 
 #: The samples of a row, on any processor.
 COLUMNS = 4 * SLICE
 #: The floats of a row of work: its real parts, and then its imaginary ones.
 ROW = 2 * COLUMNS
-#: A slice's real and imaginary parts.
-Pair = Any
 
 
 @inline
@@ -34,29 +33,16 @@ def _put(work: Array, at: int, x: Pair) -> None:
 
 
 @inline
-def _times(x: Pair, y: Pair) -> Pair:
-    return x[0] * y[0] - x[1] * y[1], x[0] * y[1] + x[1] * y[0]
-
-
-@inline
 def _root(roots: Array, at: int) -> tuple[float, float]:
     return roots[np.uint64(at)].real, roots[np.uint64(at)].imag
 
 
 @inline
-def _butterfly(w: Pair, x: Pair, y: Pair, z: Pair) -> tuple[Pair, Pair, Pair, Pair]:
-    """The transform of four points."""
-    a, b, c, d = w[0] + y[0], w[1] + y[1], x[0] + z[0], x[1] + z[1]
-    e, f, g, h = w[0] - y[0], w[1] - y[1], x[0] - z[0], x[1] - z[1]
-    return (a + c, b + d), (e + h, f - g), (a - c, b - d), (e - h, f + g)
-
-
-@inline
 def _put_turned(work: Array, at: int, apart: int, outputs: Any, roots: Array, triple: int) -> None:
     _put(work, at, outputs[0])
-    _put(work, at + apart, _times(outputs[2], _root(roots, 3 * triple + 1)))
-    _put(work, at + 2 * apart, _times(outputs[1], _root(roots, 3 * triple)))
-    _put(work, at + 3 * apart, _times(outputs[3], _root(roots, 3 * triple + 2)))
+    _put(work, at + apart, times(outputs[2], _root(roots, 3 * triple + 1)))
+    _put(work, at + 2 * apart, times(outputs[1], _root(roots, 3 * triple)))
+    _put(work, at + 3 * apart, times(outputs[3], _root(roots, 3 * triple + 2)))
 
 
 @inline
@@ -65,7 +51,7 @@ def _first_pass(samples: Array, roots: Array, work: Array) -> None:
     for at in range(0, apart, SLICE):
         w, x = load_complex_slice(samples, at), load_complex_slice(samples, at + apart)
         y, z = load_complex_slice(samples, at + 2 * apart), load_complex_slice(samples, at + 3 * apart)
-        _put_turned(work, at + (at & -COLUMNS), 2 * apart, _butterfly(w, x, y, z), roots, (apart + at) // COLUMNS)
+        _put_turned(work, at + (at & -COLUMNS), 2 * apart, butterfly(w, x, y, z), roots, (apart + at) // COLUMNS)
 
 
 @inline
@@ -76,7 +62,7 @@ def _later_pass(work: Array, start: int, size: int, roots: Array) -> None:
         for lane in range(0, COLUMNS, SLICE):
             at = (start + row) * ROW + lane
             w, x, y, z = _get(work, at), _get(work, at + apart), _get(work, at + 2 * apart), _get(work, at + 3 * apart)
-            _put_turned(work, at, apart, _butterfly(w, x, y, z), roots, size // 4 + row)
+            _put_turned(work, at, apart, butterfly(w, x, y, z), roots, size // 4 + row)
     for lane in range(0, COLUMNS if size == 2 else 0, SLICE):
         at = start * ROW + lane
         w, x = _get(work, at), _get(work, at + ROW)
@@ -91,17 +77,17 @@ def _read_row(work: Array, row: int, reading: Any, bins: Array) -> None:
     if starts[row] == starts[row + 1]:
         return
     at, turn = row * ROW, _get(lane_roots, 2 * SLICE * row, SLICE)
-    folded = _butterfly(
+    folded = butterfly(
         _get(work, at),
-        _times(_get(work, at + SLICE), _root(slice_roots, 3 * row)),
-        _times(_get(work, at + 2 * SLICE), _root(slice_roots, 3 * row + 1)),
-        _times(_get(work, at + 3 * SLICE), _root(slice_roots, 3 * row + 2)),
+        times(_get(work, at + SLICE), _root(slice_roots, 3 * row)),
+        times(_get(work, at + 2 * SLICE), _root(slice_roots, 3 * row + 1)),
+        times(_get(work, at + 3 * SLICE), _root(slice_roots, 3 * row + 2)),
     )
     for index in range(4):
-        _put(work, at + index * SLICE, _times(folded[index], turn))
+        _put(work, at + index * SLICE, times(folded[index], turn))
     for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
         own = entries[entry, 0]
-        real, imag = _times(_get(work, at + (own & 3) * SLICE), _get(weights, 2 * SLICE * own, SLICE))
+        real, imag = times(_get(work, at + (own & 3) * SLICE), _get(weights, 2 * SLICE * own, SLICE))
         bins[np.uint64(entries[entry, 1])] = complex_total(real, imag)
 
 

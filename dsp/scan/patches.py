@@ -16,6 +16,8 @@ from pdpdoa.common.simd.lanes import (
     LANES,
     SLICE,
     Array,
+    Lanes,
+    fabs,
     load,
     load_slice,
     maximum,
@@ -23,6 +25,7 @@ from pdpdoa.common.simd.lanes import (
     splat,
     sqrt,
     store,
+    total,
 )
 from pdpdoa.common.simd.pairs import times
 from pdpdoa.common.simd.shuffles import backward, transposed
@@ -32,6 +35,8 @@ from .layout import Layout
 
 #: After the covariance: Σ x[t]ᴴx[t + 1] as two numbers, and the root of Σ |xᵢ|²|xⱼ|² over all i > j.
 LAGGED, CROSS, EXTRAS = 0, 2, 3
+#: Single precision holds the sums of a window whose batches of frames stay between these.
+LEAST_POWER, MOST_POWER = 1e-32, 1e30
 #: In `owners`: a patch that no signal has yet, and one that none may have.
 FREE, NOBODY = 0, -1
 #: What kernels take of a `Patches`: its sums, the frames of each slice, and its owners.
@@ -43,45 +48,48 @@ OWNED_TYPES = "int64", types.UniTuple(types.int64, 4)
 
 
 @inline
-def clear(total: Array) -> None:
-    for at in range(total.size):
-        total[at] = 0
+def clear(summed: Array) -> None:
+    for at in range(summed.size):
+        summed[at] = 0
 
 
 @inline
-def add_patch(sums: Array, index: int, k: int, total: Array) -> None:
-    for at in range(0, total.size, SLICE):
-        store(total, at, load_slice(total, at) + load_slice(sums, (index, k, at)))
+def add_patch(sums: Array, index: int, k: int, summed: Array) -> None:
+    for at in range(0, summed.size, SLICE):
+        store(summed, at, load_slice(summed, at) + load_slice(sums, (index, k, at)))
 
 
 @inline
-def add_box(grid: Any, box: Any, owner: int, total: Array) -> int:
+def add_box(grid: Any, box: Any, owner: int, summed: Array) -> int:
     """Add the owner's patches in a box. Returns how many cells they have."""
     sums, frames, owners = grid
     cells = 0
     for index in range(box[0], box[1]):
         for k in range(box[2], box[3]):
             if owners[np.uint64(index), np.uint64(k)] == owner:
-                add_patch(sums, index, k, total)
+                add_patch(sums, index, k, summed)
                 cells += frames[np.uint64(index)]
     return cells
 
 
 @inline
-def unpack(total: Array, matrix: Array) -> None:
+def unpack(summed: Array, matrix: Array) -> None:
     """Add a patch's covariance to a Hermitian matrix."""
     at = len(matrix)
     for i in range(len(matrix)):
-        matrix[i, i] += total[i]
+        matrix[i, i] += summed[i]
         for j in range(i):
-            matrix[i, j] += complex(total[at], total[at + 1])
+            matrix[i, j] += complex(summed[at], summed[at + 1])
             matrix[j, i] = matrix[i, j].conjugate()
             at += 2
 
 
 @inline
-def _correlate(x: Array, frames: int, channels: int, rows: Array) -> None:
-    """x[2 · (f · channels + n)] and the next row hold channel n in frame f. Frame 0 is the one before these."""
+def _correlate(x: Array, frames: int, channels: int, rows: Array) -> Lanes:
+    """x[2 · (f · channels + n)] and the next row hold channel n in frame f. Frame 0 is the one before these.
+
+    Returns the size of the largest sums.
+    """
     height, at = 2 * channels, channels
     trace = lag_real = lag_imag = cross = splat(0.0)
     for i in range(channels):
@@ -109,6 +117,7 @@ def _correlate(x: Array, frames: int, channels: int, rows: Array) -> None:
     store(rows, at + LAGGED, lag_real)
     store(rows, at + LAGGED + 1, lag_imag)
     store(rows, at + CROSS, sqrt(cross) * trace)
+    return trace + fabs(lag_real) + fabs(lag_imag)
 
 
 @inline
@@ -145,10 +154,11 @@ def _add_mirrors(cells: Array, is_first: bool, mirrors: Array) -> None:
 
 
 @kernel(reads("float32", 4), reads("float32", 3), "boolean", *[writes("float32", axes) for axes in (3, 2, 3)])
-def _accumulate(cells: Array, gains: Array, is_first: bool, latest: Array, sums: Array, mirrors: Array) -> None:
-    """Add cells, times their gains, to one slice. `latest` keeps the last frame."""
+def _accumulate(cells: Array, gains: Array, is_first: bool, latest: Array, sums: Array, mirrors: Array) -> bool:
+    """Add cells, times their gains, to one slice. `latest` keeps the last frame. Returns whether all were in range."""
     frames, channels, bins = len(cells), len(gains), len(sums)
     x, rows = new_tile(2 * channels * (frames + 1)), new_tile(sums.shape[1])
+    size = splat(0.0)
     for k in range(0, bins, LANES):
         for n in range(channels):
             c, d = load(gains, (n, 0, k)), load(gains, (n, 1, k))
@@ -161,10 +171,11 @@ def _accumulate(cells: Array, gains: Array, is_first: bool, latest: Array, sums:
                 store(x, 2 * (frame * channels + n) + 1, imag)
             store(latest, (n, 0, k), real)
             store(latest, (n, 1, k), imag)
-        _correlate(x, frames, channels, rows)
+        size += _correlate(x, frames, channels, rows)
         for lane in range(0, LANES, SLICE):
             _spread(rows, lane, is_first, sums, k + lane, channels**2 + CROSS)
     _add_mirrors(cells, is_first, mirrors)
+    return bool(total(size) < MOST_POWER)
 
 
 class Patches:
@@ -188,9 +199,12 @@ class Patches:
         """Multiply the cells to come by these, [channels, bins]."""
         self._gains[:, 0, : self.bins], self._gains[:, 1, : self.bins] = gains.real, gains.imag
 
-    def add(self, index: int, cells: Cells) -> None:
-        _accumulate(cells, self._gains, not self.frames[index], self._latest, self.sums[index], self.mirrors[index])
-        self.frames[index] += len(cells)
+    def add(self, index: int, cells: Cells) -> bool:
+        """Returns False if they were too large for single precision. The slice then starts anew."""
+        is_first = not self.frames[index]
+        is_usable: bool = _accumulate(cells, self._gains, is_first, self._latest, self.sums[index], self.mirrors[index])
+        self.frames[index] = (self.frames[index] + len(cells)) * is_usable
+        return is_usable
 
     def advance(self) -> None:
         """Go on to the next window, whose first slices are here already."""

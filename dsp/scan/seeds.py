@@ -19,7 +19,7 @@ from ..decomposition import DEAD_POWER
 from ..squelch import MIN_LOOKS, evidence_of, order_for, threshold
 from .filterbank import BIN_MEMORY, LEAKAGE
 from .layout import BLOCK_BINS, Layout
-from .patches import CROSS, FREE, GRID_TYPES, OWNED_TYPES, Box, Patches, add_box, clear, unpack
+from .patches import CROSS, FREE, GRID_TYPES, LEAST_POWER, OWNED_TYPES, Box, Patches, add_box, clear, unpack
 
 #: Each width of block is this many times the one before, and each length twice.
 WIDER = 4
@@ -203,7 +203,7 @@ class Seeds:
         dc = np.linalg.norm(patches.sums[:, patches.bins // 2].sum(axis=0, dtype=float) * weights[1])
         strongest = (seeds[-1:] >> 32).astype(np.int32).view(np.float32).max(initial=dc / max(patches.frames.sum(), 1))
         seeds = seeds[seeds.searchsorted(int(np.float32(LEAKAGE * strongest).view(np.int32)) << 32) :]
-        self.leakage = float(LEAKAGE * strongest / (np.linalg.norm(weights[1]) / 2**0.5 + 1e-30))
+        self.leakage = float(LEAKAGE * strongest / (math.hypot(*weights[1].tolist()) / 2**0.5 + 1e-30))
         turn, waits = -1, np.zeros(len(seeds), bool)
         while True:
             turn, box = _next_seed(*patches.grid, self._tests, seeds, turn + 1, waits, self._matrices)
@@ -219,7 +219,9 @@ class Seeds:
         """What evens out the channels' gains: for a patch's powers, and for its pairs."""
         n, some = patches.channels, patches.sums[:, 1 :: patches.bins // 16, : patches.channels]
         power = np.sort(some.sum(axis=0, dtype=float), axis=0)[8]
-        gains = np.divide(1, np.sqrt(power), out=np.zeros(n), where=power > DEAD_POWER * np.sort(power)[n // 2])
+        gains = np.divide(
+            1, np.sqrt(power), out=np.zeros(n), where=power > max(DEAD_POWER * np.sort(power)[n // 2], LEAST_POWER)
+        )
         weights = np.zeros((2, patches.sums.shape[2]), np.float32)
         weights[0, :n], weights[1, n : n * n] = gains**2, np.repeat(gains[self._pairs[0]] * gains[self._pairs[1]], 2)
         return weights

@@ -78,7 +78,9 @@ def _gathered(sources: list[Signal]) -> tuple[list[Signal], list[Signal]]:
             is_hidden = source.others and any(signal.region is source.region for signal in signals)
             (hidden if is_hidden else signals).append(source)
     for signal in signals:
+        first = signal.arrival
         signal.solution.arrivals.sort(key=lambda arrival: -arrival.power)
+        first.is_echo, signal.arrival.is_echo = signal.arrival.is_echo, False  # Of two paths, the weaker is the echo.
     return signals, hidden
 
 
@@ -163,5 +165,8 @@ def _close_up(hidden: Signal, solve: Solve) -> list[Signal]:
     for source in _sources([region.part(hidden.extent.box)], solve):
         known.add(source, *source.wavefront())
     response, variance = hidden.wavefront()
-    found = sorted(known.kin(response, variance), key=lambda own: -abs(np.vdot(own.wavefront()[0], response)))
+    found = sorted(
+        (own for own in known.kin(response, variance) if not own.arrival.is_echo),
+        key=lambda own: -abs(np.vdot(own.wavefront()[0], response)),
+    )
     return [dataclasses.replace(own, extent=hidden.extent) for own in found[:1]]

@@ -78,7 +78,8 @@ class Scan:
                     self._close_window()
                 self._open_slice()
             elif (ready := self._bank.ready) >= due or (is_last and ready):
-                self._patches.add(len(self._slices) - 1, self._bank.take(min(due, ready)))
+                if not self._patches.add(len(self._slices) - 1, self._bank.take(min(due, ready))):
+                    self._slices[-1].flags |= {"invalid_samples"}
                 self._note_flags()
             else:
                 return

@@ -200,12 +200,12 @@ def test_faults_flag_the_signals_that_they_touch(rng):
     sent = [Sent("fm", -60e3, 16e3, 40, 25), Sent("fm", 60e3, 16e3, -40, 25, 0.052, 0.06)]
     iq = stream(rng, sent, 0.2, rate_hz=NARROW_HZ)
     iq[3] *= 1e-3
-    iq[0, 27_000] = np.nan
+    iq[0, 27_000], iq[1, 52_000] = np.nan, 1e30
     bench = Bench(make_config(CIRCLE_M, scan={"resolution_hz": 2344}), Tuning(1e9, NARROW_HZ)).feed(iq[:, :30_000], 500)
     bench.timeline.skip(1000, "overflow")
     bench.feed(iq[:, 30_000:]).finish()
     flags = [set(own["flags"]) - {"dead_channel"} for own in bench.bearings]
-    assert flags == [set(), {"invalid_samples"}, set(), {"gap"}, set()]
+    assert flags == [set(), {"invalid_samples"}, set(), {"gap"}, {"invalid_samples"}]
     assert all("dead_channel" in own["flags"] for own in bench.bearings)
     assert np.abs(apart_deg(bench.column("angle_deg"), [40, 40, -40, 40, 40])).max() < 1
 
