@@ -151,17 +151,6 @@ class Window:
         window.add(np.ascontiguousarray(iq))
         return window
 
-    @classmethod
-    def of_parts(cls, parts: Complexes, samples: int) -> "Window":
-        """From Σ x xᴴ over up to `PARTS` equal stretches of snapshots, which have no order within them."""
-        window = cls(parts.shape[1])
-        window.samples = window.span = samples
-        window.part_samples = -(-samples // len(parts))
-        window.moments[: len(parts)], window.moments[COVARIANCE] = parts, parts.sum(axis=0) / samples
-        window.power = sum(window.covariance.diagonal().real.tolist()) / parts.shape[1]
-        window._excerpt.append(np.empty((parts.shape[1], 0), np.complex64))
-        return window
-
     def copy(self) -> "Window":
         window = copy.copy(self)
         window.moments, window._sums, window._excerpt = self.moments.copy(), self._sums.copy(), self._excerpt.copy()
@@ -210,4 +199,6 @@ class Window:
 
     @property
     def excerpt(self) -> Samples:
+        if not self._excerpt:
+            return np.empty((self._sums.size, 0), np.complex64)
         return np.concatenate(self._excerpt, axis=1) if self._excerpt[1:] else self._excerpt[0]

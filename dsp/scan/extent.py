@@ -1,6 +1,7 @@
 """Where a signal lies in time and frequency, and how two signals of one direction are related."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from .patches import Box
@@ -72,14 +73,17 @@ class Extent:
         slices, bins = self.shared(other)
         return slices >= 0 and bins > -GAP_BINS
 
-    def splatter(self, other: "Extent", bins: int) -> float:
-        """The most energy that this signal's skirts and keying can put into the other's place."""
-        if self.shared(other)[0] < 0:
-            return 0.0
-        # Square keying, the hardest that there is, falls with the square of the distance. The spectrum wraps around.
-        away = abs(math.remainder((other.low + other.high) / 2 - self.centre, bins))
-        near, far = (max(away + side * other.width / 2, self.width) for side in (-1, 1))
-        return self.energy * self.width * other.width * (1 / (near * far) + 8 / bins**2) / math.pi**2
+    def is_splatter(self, others: Iterable["Extent"], bins: int) -> bool:
+        """Whether their skirts and their keying could put all its energy here."""
+        middle, half, left = (self.low + self.high) / 2, self.width / 2, self.energy * math.pi**2 / max(self.width, 0.1)
+        for other in others:
+            if other.start <= self.stop and other.stop >= self.start:
+                # Square keying, the hardest there is, falls with the square of the distance. The spectrum wraps around.
+                away, width = abs(math.remainder(middle - other.centre, bins)), other.width
+                left -= other.energy * width * (1 / (max(away - half, width) * max(away + half, width)) + 8 / bins**2)
+                if left < 0:
+                    return True
+        return False
 
     def join(self, other: "Extent") -> None:
         self.start, self.stop = min(self.start, other.start), max(self.stop, other.stop)

@@ -98,7 +98,7 @@ class FilterBank:
         #: What each channel's bins must still be multiplied by, for the fraction of a sample in its delay.
         self.turns = np.exp(2j * np.pi * fraction * (np.arange(bins) / bins - 0.5))
         # Room for several batches, so that the filter's overlap is seldom moved.
-        room = (self._span // bins + 6 * BATCH_FRAMES) * bins
+        room = (self._span // bins + 3 * BATCH_FRAMES) * bins
         self._held = _aligned(whole.size, 2 * room).view(np.complex64)
         self._work, self._cells = (
             _aligned(BATCH_FRAMES + 2, 2 * bins + PAD),

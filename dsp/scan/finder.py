@@ -12,6 +12,8 @@ from .seeds import Seeds
 
 #: Under this coherence, the skirts of many signals add up to a wavefront that is none of theirs.
 FAINT_COHERENCE = 0.3
+#: A pair of channels that has so much evidence needs no second test.
+SURE_EVIDENCE = 100
 #: Where two signals meet, this many bins or slices hold both.
 SEAM_LINES = 2.5
 
@@ -48,17 +50,20 @@ class SignalFinder:
         return _without_seams(sorted(regions.values(), key=lambda region: region.extent.low))
 
     def _claim(self, seed: Box, owner: int) -> Region:
-        box = self._grow(seed, owner)
-        if not self._seeds.holds_signal(self.patches, owner, box):  # Noise has led the walk astray.
-            self.patches.hand_over(box, owner, FREE)
-            self.patches.hand_over(box := seed, FREE, owner)
-        return Region.of(self.patches, owner, box)
+        region = Region.of(self.patches, owner, self._grow(seed, owner))
+        if region.coherence**2 * region.cells > SURE_EVIDENCE or self._seeds.holds_signal(
+            self.patches, owner, region.box
+        ):
+            return region
+        self.patches.hand_over(region.box, owner, FREE)  # Noise has led the walk astray.
+        self.patches.hand_over(seed, FREE, owner)
+        return Region.of(self.patches, owner, seed)
 
 
 def _is_skirt(region: Region, kin: list[Region], earlier: Iterable[Region]) -> bool:
     """Whether stronger signals could spread so much this far, and it is no peak. `kin` share its direction."""
     extent, parents = region.extent, earlier if region.coherence < FAINT_COHERENCE else kin
-    if sum(parent.extent.splatter(extent, region.patches.bins) for parent in parents) <= extent.energy:
+    if not extent.is_splatter((parent.extent for parent in parents), region.patches.bins):
         return False
     return any(min(parent.extent.shared(extent)) >= 0 for parent in kin) or not region.is_peak()
 

@@ -129,7 +129,10 @@ def _grow(sums: Array, frames: Array, owners: Array, owner: int, seed: Box, chan
     for turn in range(MOST_TURNS):
         _walk((sums, frames, owners), turn % 2, spans, marks, lines, cells, work, beams)
         before, box = box, (spans[0, 0], spans[0, 1], spans[1, 0], spans[1, 1])
-        if turn > 1 and box == before:
+        marked = 0
+        for index in range(box[0], box[1]):
+            marked += marks[TIME, index]
+        if (turn > 1 and box == before) or (turn == 1 and marked == len(sums)):  # A steady signal is done sooner.
             break
     for index in range(box[0], box[1]):
         for k in range(box[2], box[3]):

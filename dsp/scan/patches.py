@@ -178,6 +178,13 @@ def _accumulate(cells: Array, gains: Array, is_first: bool, latest: Array, sums:
     return bool(total(size) < MOST_POWER)
 
 
+@kernel(GRID_TYPES[2], *OWNED_TYPES, "int64")
+def _hand_over(owners: Array, owner: int, box: Box, to: int) -> None:
+    for index in range(box[0], box[1]):
+        for k in range(box[2], box[3]):
+            owners[index, k] = to if owners[index, k] == owner else owners[index, k]
+
+
 class Patches:
     """A window's slices, between its guards."""
 
@@ -214,8 +221,7 @@ class Patches:
         self.frames[kept:] = 0
 
     def hand_over(self, box: Box, owner: int, to: int) -> None:
-        owners = self.owners[box[0] : box[1], box[2] : box[3]]
-        owners[owners == owner] = to
+        _hand_over(self.owners, owner, box, to)
 
     def release(self) -> None:
         """Make every patch free, apart from those of empty slices, of DC, and of the bin in which both ends meet."""

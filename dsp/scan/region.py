@@ -12,7 +12,7 @@ from pdpdoa.common.simd.lanes import Array
 from pdpdoa.common.simd.linear import power
 
 from ..images import ImageSums
-from ..window import PARTS, Window
+from ..window import COVARIANCE, PARTS, Window
 from .extent import Extent
 from .matching import BEAM_COLUMNS, SAME_VARIANCE, aim, beam_energy, compare, fit_wavefront
 from .patches import GRID_TYPES, LAGGED, OWNED_TYPES, Box, Patches, add_box, add_patch, clear, unpack
@@ -106,14 +106,20 @@ def _flank(sums: Array, frames: Array, owners: Array, side: int, box: Box, u: Ar
 
 
 @kernel(*GRID_TYPES, *OWNED_TYPES, writes("complex128", 3))
-def _add_parts(sums: Array, frames: Array, owners: Array, owner: int, box: Box, parts: Array) -> int:
-    """Share the slices out among the parts. Returns the cells."""
+def _add_moments(sums: Array, frames: Array, owners: Array, owner: int, box: Box, moments: Array) -> tuple[int, float]:
+    """Share the slices out among a window's parts, and fill in its covariance. Returns the cells and their power."""
     (start, stop, low, high), total, cells = box, np.empty(sums.shape[2], np.float32), 0
+    channels, trace = moments.shape[1], 0.0
     for index in range(start, stop):
         clear(total)
         cells += add_box((sums, frames, owners), (index, index + 1, low, high), owner, total)
-        unpack(total, parts[(index - start) * len(parts) // (stop - start)])
-    return cells
+        unpack(total, moments[(index - start) * min(stop - start, PARTS) // (stop - start)])
+    for i in range(channels):
+        for j in range(channels):
+            for part in range(PARTS):
+                moments[COVARIANCE, i, j] += moments[part, i, j] * (1 / max(cells, 1))
+        trace += moments[COVARIANCE, i, i].real
+    return cells, trace / channels
 
 
 @kernel(*GRID_TYPES, *OWNED_TYPES, reads("float32", 4), writes("complex128", 2))
@@ -191,11 +197,14 @@ class Region:
         return max(start, window.start), min(stop, window.stop), low, high
 
     def window(self) -> Window | None:
-        """Each of its cells in the window is a snapshot."""
-        box, n = self.inner_box, self.patches.channels
-        parts = np.zeros((min(max(box[1] - box[0], 1), PARTS), n, n), complex)
-        cells = _add_parts(*self.patches.grid, self.owner, box, parts)
-        return Window.of_parts(parts, cells) if cells else None
+        """Each of its cells in the window is a snapshot. They have no order, so it has no lagged sums or excerpt."""
+        box, window = self.inner_box, Window(self.patches.channels)
+        cells, window.power = _add_moments(*self.patches.grid, self.owner, box, window.moments)
+        if not cells:
+            return None
+        window.samples = window.span = cells
+        window.part_samples = -(-cells // min(box[1] - box[0], PARTS))
+        return window
 
     def images(self) -> ImageSums:
         """What it shares with the bins as far from DC on the other side."""

@@ -201,7 +201,8 @@ class Seeds:
         seeds = self._seeds[: _screen(*patches.grid, weights, self._tests, self._seeds)]
         seeds.sort()
         dc = np.linalg.norm(patches.sums[:, patches.bins // 2].sum(axis=0, dtype=float) * weights[1])
-        strongest = (seeds[-1:] >> 32).astype(np.int32).view(np.float32).max(initial=dc / max(patches.frames.sum(), 1))
+        densest = np.int32(seeds[-1] >> 32 if seeds.size else 0).view(np.float32)
+        strongest = max(float(densest), dc / max(patches.frames.sum(), 1))
         seeds = seeds[seeds.searchsorted(int(np.float32(LEAKAGE * strongest).view(np.int32)) << 32) :]
         self.leakage = float(LEAKAGE * strongest / (math.hypot(*weights[1].tolist()) / 2**0.5 + 1e-30))
         turn, waits = -1, np.zeros(len(seeds), bool)

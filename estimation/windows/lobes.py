@@ -20,8 +20,10 @@ POINTS_PER_RIPPLE = 8
 STALE_GRID_RAD = 0.25
 #: The grid misses a peak by at most this share of its power, with one coordinate and with two.
 MISSED_SHARES = 0.04, 0.2
-#: A few finders for other frequencies are kept, by their ratio in so many steps from 0 to 1.
-TUNED_FINDERS, RATIO_STEPS = 8, 1e6
+#: Finders for other frequencies are kept by their ratio, in so many steps from 0 to 1.
+RATIO_STEPS = 1e6
+#: As many are kept as have so many values in their grids together, within these bounds.
+TUNED_VALUES, TUNED_FINDERS = 1 << 16, (8, 256)
 #: What a kernel's search takes: the grid's responses, how many angles it has and whether they wrap around, its
 #: directions [coordinates, points], and each coordinate's limits and step.
 FIELD_TYPES = reads("complex128", 2), "int64", "boolean", reads("float64", 2), reads("float64", 2), reads("float64")
@@ -187,7 +189,9 @@ class LobeFinder:
         """For a signal at `ratio` times the model's frequency. Much quicker than a new finder."""
         ratio = round(ratio * RATIO_STEPS) / RATIO_STEPS
         if ratio not in self._tuned:
-            if len(self._tuned) > TUNED_FINDERS:
+            if len(self._tuned) > min(
+                max(TUNED_VALUES // self._steering.grid.size, TUNED_FINDERS[0]), TUNED_FINDERS[1]
+            ):
                 self._tuned = {1.0: self}
             self._tuned[ratio] = finder = copy.copy(self)
             model, is_stale = self.model.at(ratio * self.model.frequency_hz), abs(ratio - 1) > self._stale_ratio

@@ -129,7 +129,7 @@ def _joined(sources: list[Signal], unsolved: list[Region]) -> list[Signal]:
         whole, wavefront, extent = source, source.wavefront(), source.extent
         kin = [other for other in known.kin(*wavefront) if other in kept and other.region is not source.region]
         if source.others > DISTORTING_SHARE and (
-            sum(other.extent.splatter(extent, patches.bins) for other in kin) > extent.energy
+            extent.is_splatter((other.extent for other in kin), patches.bins)
             or any(other.touches(extent) for other in elsewhere.kin(*wavefront))
         ):
             continue

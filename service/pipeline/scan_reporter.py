@@ -127,7 +127,8 @@ class ScanReporter:
         image, first = self._image(signal), signal.arrival
         if is_image(first, image):
             flags.add("image")
-        others = real_others(solution, image, covers_mirror=extent.low < self._layout.bins / 2 < extent.high)
+        covers_mirror = extent.low < self._layout.bins / 2 < extent.high
+        others = real_others(solution, image, covers_mirror) if solution.arrivals[1:] else []
         others = [arrival for arrival in others if signal.snr_db(arrival) >= self._min_snr_db]
         arrivals = [first, *others[: self._max_sources - 1]]
         place = Place(
