@@ -37,15 +37,14 @@ def configuration(bands: int, kind: str) -> str:
     return config
 
 
-def live(bands: int, kind: str, seconds: float) -> None:
-    with harness.serving(configuration(bands, kind)) as daemon, harness.subscribed(daemon.endpoint):
+def cost(config: str, seconds: float) -> str:
+    with harness.serving(config) as daemon, harness.subscribed(daemon.endpoint):
         unit = float(np.median(fft_loads(seconds)))
         metrics = daemon.metrics()
     bearings = sum(value for name, value in metrics.items() if name.startswith("pdpdoa_bearings_total"))
-    print(
-        f"{bands} {kind} for {seconds:g} s: {bearings:,.0f} bearings, {harness.losses_and_load(metrics)}, "
-        f"which is {harness.load(metrics) / unit:.1f} FFTs of {unit:.3f}",
-        flush=True,
+    return (
+        f"{bearings / metrics['streamed_s']:.0f} bearings a second, {harness.losses_and_load(metrics)}, "
+        f"which is {harness.load(metrics) / unit:.1f} FFTs of {unit:.3f}"
     )
 
 
@@ -57,4 +56,4 @@ if __name__ == "__main__":
     options = parser.parse_args()
     for count in options.bands:
         for own in options.kinds:
-            live(count, own, options.seconds)
+            print(count, own, cost(configuration(count, own), options.seconds), flush=True)

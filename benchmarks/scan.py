@@ -7,7 +7,7 @@ from pathlib import Path
 import harness
 
 import numpy as np
-from bands import IDEAL, fft_loads
+from bands import IDEAL, cost
 
 spectra, offline, crowds = (harness.test_support(name) for name in ("spectra", "offline", "crowds"))
 KINDS = ("carriers", "mixed", "imperfect")
@@ -27,20 +27,6 @@ def source(signals: int, kind: str, folder: str) -> str:
     return f'[source]\npath = "{offline.write_sigmf(Path(folder, "mixed"), iq)}"\n'
 
 
-def live(signals: int, kind: str, seconds: float) -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        config = f"{IDEAL}[scan]\n{source(signals, kind, folder)}"
-        with harness.serving(config) as daemon, harness.subscribed(daemon.endpoint):
-            unit = float(np.median(fft_loads(seconds)))
-            metrics = daemon.metrics()
-    each = metrics['pdpdoa_bearings_total{band="scan"}'] * spectra.WINDOW_S / metrics["streamed_s"]
-    print(
-        f"{signals} {kind} for {seconds:g} s: {each:.1f} bearings a window, {harness.losses_and_load(metrics)}, "
-        f"which is {harness.load(metrics) / unit:.1f} FFTs of {unit:.3f}",
-        flush=True,
-    )
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--signals", type=int, nargs="+", default=[16])
@@ -49,4 +35,5 @@ if __name__ == "__main__":
     options = parser.parse_args()
     for count in options.signals:
         for own in options.kinds:
-            live(count, own, options.seconds)
+            with tempfile.TemporaryDirectory() as scratch:
+                print(count, own, cost(f"{IDEAL}[scan]\n{source(count, own, scratch)}", options.seconds), flush=True)

@@ -38,9 +38,8 @@ class Extent:
         return self.start, self.stop, round(self.low + 1e-6), round(self.high - 1e-6) + 1
 
     def copy(self, energy: float | None = None) -> "Extent":
-        return Extent(
-            self.start, self.stop, self.low, self.high, self.centre, self.energy if energy is None else energy
-        )
+        energy = self.energy if energy is None else energy
+        return Extent(self.start, self.stop, self.low, self.high, self.centre, energy)
 
     def shared(self, other: "Extent") -> tuple[int, float]:
         """The slices and the bins that both cover. A gap counts as negative."""

@@ -25,35 +25,38 @@ class SignalFinder:
 
     def __call__(self) -> list[Region]:
         """The signals that the patches hold now, also those of the guards."""
-        patches, regions = self.patches, dict[int, Region]()
-        owners = Kinship[int](patches.channels)
-        patches.release()
-        for owner, seed in enumerate(self._seeds(patches), 1):
-            region = self._claim(seed, owner)
-            variance = region.phase_variance
-            kin = [regions[other] for other in owners.kin(region.wavefront, variance) if other in regions]
-            if region.extent.energy < self._seeds.leakage * region.cells or _is_skirt(region, kin, regions.values()):
-                patches.hand_over(region.box, owner, NOBODY)
-                continue
-            owners.add(owner, region.wavefront, variance)
-            while piece := next((other for other in kin if other.extent.continues(region.extent)), None):
-                kin.remove(regions.pop(piece.owner))
-                region = _joined(piece, region)
-            regions[region.owner] = region
-        for owner in sorted(regions, key=lambda owner: -regions[owner].extent.start):
-            if not (region := regions[owner]).is_spill and region.extent.stop < patches.window.stop:
-                kin = [
-                    regions[other] for other in owners.kin(region.wavefront, region.phase_variance) if other in regions
-                ]
-                if later := _next_pulse(region, kin):
-                    regions[owner] = _joined(region, regions.pop(later.owner))
-        return _without_seams(sorted(regions.values(), key=lambda region: region.extent.low))
+        self.patches.release()
+        self._regions: dict[int, Region] = {}
+        self._owners = Kinship[int](self.patches.channels)
+        for owner, seed in enumerate(self._seeds(self.patches), 1):
+            self._add(self._claim(seed, owner))
+        for region in sorted(self._regions.values(), key=lambda region: -region.extent.start):
+            is_pulse = not region.is_spill and region.extent.stop < self.patches.window.stop
+            if is_pulse and (later := _next_pulse(region, self._kin(region))):
+                self._regions[region.owner] = _joined(region, self._regions.pop(later.owner))
+        return _without_seams(sorted(self._regions.values(), key=lambda region: region.extent.low))
+
+    def _kin(self, region: Region) -> list[Region]:
+        """Those that share its direction."""
+        owners = self._owners.kin(region.wavefront, region.phase_variance)
+        return [self._regions[owner] for owner in owners if owner in self._regions]
+
+    def _add(self, region: Region) -> None:
+        """As a signal, as a piece of one, or not at all."""
+        kin, is_leakage = self._kin(region), region.extent.energy < self._seeds.leakage * region.cells
+        if is_leakage or _is_skirt(region, kin, self._regions.values()):
+            self.patches.hand_over(region.box, region.owner, NOBODY)
+            return
+        self._owners.add(region.owner, region.wavefront, region.phase_variance)
+        while piece := next((other for other in kin if other.extent.continues(region.extent)), None):
+            kin.remove(self._regions.pop(piece.owner))
+            region = _joined(piece, region)
+        self._regions[region.owner] = region
 
     def _claim(self, seed: Box, owner: int) -> Region:
         region = Region.of(self.patches, owner, self._grow(seed, owner))
-        if region.coherence**2 * region.cells > SURE_EVIDENCE or self._seeds.holds_signal(
-            self.patches, owner, region.box
-        ):
+        is_sure = region.coherence**2 * region.cells > SURE_EVIDENCE
+        if is_sure or self._seeds.holds_signal(self.patches, owner, region.box):
             return region
         self.patches.hand_over(region.box, owner, FREE)  # Noise has led the walk astray.
         self.patches.hand_over(seed, FREE, owner)

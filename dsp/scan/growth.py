@@ -49,15 +49,14 @@ def _sum_line(grid: Any, axis: int, line: int, spans: Array, marks: Array, lines
 @inline
 def _is_next_hop(sums: Array, k: int, slices: Array, channels: int, beam: Array, energy: float) -> bool:
     """Whether a bin touches the signal only at its first or last slice, and goes on from there."""
-    start, stop, last = slices[0], slices[1], len(sums) - 1
-    before, after, between = 0.0, 0.0, energy
-    for step in range(3):
-        early = beam_energy(sums[max(start - step - (step > 0), 0), k], channels, beam)
-        late = beam_energy(sums[min(stop + step - (step == 0), last), k], channels, beam)
-        before, after, between = (before + early, after + late, between) if step else (0.0, 0.0, energy - early - late)
-        if between > energy / 2:
-            return False
-    return bool(stop - start > 2 and max(before, after) > energy / 4 + 3 * between)
+    start, stop, before, after = slices[0], slices[1], 0.0, 0.0
+    between = energy - beam_energy(sums[start, k], channels, beam) - beam_energy(sums[stop - 1, k], channels, beam)
+    if stop - start < 3 or between > energy / 2:
+        return False
+    for step in range(1, 3):  # The very next slice still has the signal's ringing.
+        before += beam_energy(sums[max(start - 1 - step, 0), k], channels, beam)
+        after += beam_energy(sums[min(stop + step, len(sums) - 1), k], channels, beam)
+    return bool(max(before, after) > energy / 4 + 3 * between)
 
 
 @inline
@@ -102,14 +101,11 @@ def _walk(
                 sigmas, expected, is_foreign = compare(own, n, count, beam, SAME_VARIANCE)
                 energy, cost = beam_energy(own, n, beam), min(expected / 2, LINE_SIGMAS)
                 if is_foreign and before >= 0 and _aim_if_clear(lines[before], cells[before], work, near):
-                    (sigmas, _, is_foreign), energy = (
-                        compare(own, n, count, near, STEP_VARIANCE),
-                        beam_energy(own, n, near),
-                    )
+                    sigmas, _, is_foreign = compare(own, n, count, near, STEP_VARIANCE)
+                    energy = beam_energy(own, n, near)
                     is_foreign = is_foreign or not _aim_if_clear(own, count, work, near)
-                belongs = not (
-                    is_foreign or (axis == FREQUENCY and _is_next_hop(sums, line, spans[TIME], n, beam, energy))
-                )
+                is_next_hop = axis == FREQUENCY and _is_next_hop(sums, line, spans[TIME], n, beam, energy)
+                belongs = not (is_foreign or is_next_hop)
                 gain, before = (sigmas - cost, line) if belongs else (-cost, -1)
                 is_core = energy * cells[anchor] > CORE_SHARES[axis] * peak * count or cost < LINE_SIGMAS
                 score += gain if is_core else min(gain, -cost * (VALLEY_COST if axis == FREQUENCY else 1.0))

@@ -47,13 +47,8 @@ class ScanReporter:
         calibration: ActiveCalibration,
         sink: Sink,
     ) -> None:
-        self._geometry, self._tuning, self._layout, self._calibration, self._sink = (
-            geometry,
-            tuning,
-            layout,
-            calibration,
-            sink,
-        )
+        self._geometry, self._tuning, self._layout = geometry, tuning, layout
+        self._calibration, self._sink = calibration, sink
         self._max_signals, self._max_sources, self._min_snr_db = limits
         self._bin_hz = tuning.sample_rate_hz / layout.bins
         self._wavelength = KnownWavelength(geometry, tuning.sample_rate_hz)
@@ -97,11 +92,8 @@ class ScanReporter:
         return (self._starts[-1] - self._starts[min(index, len(self._slices))]) / self._tuning.sample_rate_hz
 
     def _solve(self, region: Region, wave: Wavefront) -> Solution:
-        offset_hz, spread_hz = (
-            self._offset_hz(region.extent.centre),
-            math.sqrt(max(region.bin_variance, 0)) * self._bin_hz,
-        )
-        self._wavelength.tune(offset_hz, spread_hz)
+        offset_hz = self._offset_hz(region.extent.centre)
+        self._wavelength.tune(offset_hz, math.sqrt(max(region.bin_variance, 0)) * self._bin_hz)
         seconds = self._seconds_since(region.inner_box[0])
         return self._solver.solve(wave, self._calibration.uncertainty(offset_hz, 0.0, seconds))
 
