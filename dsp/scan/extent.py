@@ -8,6 +8,8 @@ from .patches import Box
 
 #: Pieces that are on together are one signal across a gap of so many bins, or this share of the wider one.
 GAP_BINS, GAP_SHARE = 3.0, 0.1
+#: Spectral lines may be so far apart, and twice as far once there are several, since FM leaves some out.
+LINE_GAP_BINS = 8.0
 #: Those on one channel are one across a pause of so many slices, which no hop elsewhere fits into.
 PAUSE_SLICES = 3
 
@@ -23,6 +25,8 @@ class Extent:
     #: The mean place of its energy, and that energy in one channel.
     centre: float
     energy: float
+    #: True for one or more spectral lines, as a steady tone makes by AM or FM.
+    is_lines: bool = False
 
     @property
     def width(self) -> float:
@@ -39,7 +43,7 @@ class Extent:
 
     def copy(self, energy: float | None = None) -> "Extent":
         energy = self.energy if energy is None else energy
-        return Extent(self.start, self.stop, self.low, self.high, self.centre, energy)
+        return Extent(self.start, self.stop, self.low, self.high, self.centre, energy, self.is_lines)
 
     def shared(self, other: "Extent") -> tuple[int, float]:
         """The slices and the bins that both cover. A gap counts as negative."""
@@ -61,7 +65,8 @@ class Extent:
             return True
         # Two hops share the slice in which one gives way to the other.
         if slices > min(max(own.stop - own.start - 1, 0) / 2 for own in (self, other)) + 0.5 * (slices == 1):
-            return -bins < max(GAP_BINS, GAP_SHARE * wider)
+            between_lines = LINE_GAP_BINS * (1 + (wider > GAP_BINS)) * (self.is_lines and other.is_lines)
+            return -bins < max(GAP_BINS, GAP_SHARE * wider, between_lines)
         return -slices <= PAUSE_SLICES and self.is_on_channel(other)
 
     def is_on_channel(self, other: "Extent") -> bool:

@@ -65,7 +65,7 @@ class SignalFinder:
 
 def _is_skirt(region: Region, kin: list[Region], earlier: Iterable[Region]) -> bool:
     """Whether stronger signals could spread so much this far, and it is no peak. `kin` share its direction."""
-    extent, parents = region.extent, earlier if region.coherence < FAINT_COHERENCE else kin
+    extent, parents = region.extent, earlier if region.is_mixed or region.coherence < FAINT_COHERENCE else kin
     if not extent.is_splatter((parent.extent for parent in parents), region.patches.bins):
         return False
     return any(min(parent.extent.shared(extent)) >= 0 for parent in kin) or not region.is_peak()

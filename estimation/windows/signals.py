@@ -23,6 +23,8 @@ from .solution import Arrival, Solution
 
 #: Sources that have this much of their time and frequency in common are listed together, as in a band.
 SAME_PLACE = 0.3
+#: Unless others have this share of its region, a source is a signal of its own all the same: it may be taking turns.
+OWN_REGION = 0.25
 #: Another source with this share of the first's power distorts the extent of their region.
 DISTORTING_SHARE = 0.01
 #: An array's errors move a wave further when stronger ones are fitted beside it: by this variance of phase, in rad².
@@ -42,6 +44,7 @@ class Signal:
     extent: Extent
     #: The share of its region's power that other sources have.
     others: float = 0.0
+    is_image: bool = False
 
     @property
     def arrival(self) -> Arrival:
@@ -66,6 +69,18 @@ def find_signals(regions: list[Region], unsolved: list[Region], solve: Solve) ->
     if closer := [source for own in hidden for source in _close_up(own, solve)]:
         return _joined(signals + closer, unsolved)
     return signals
+
+
+def worth_solving(ranked: list[Region], most_signals: int) -> list[Region]:
+    """The first so many. One that touches an earlier one may be a piece of it, so as many again of those are taken."""
+    if len(ranked) <= most_signals:
+        return ranked
+    signals = 0
+    for count, region in enumerate(ranked[: 2 * most_signals], 1):
+        signals += not any(other.extent.touches(region.extent) for other in ranked[: count - 1])
+        if signals == most_signals:
+            break
+    return ranked[:count]
 
 
 def _gathered(sources: list[Signal]) -> tuple[list[Signal], list[Signal]]:
@@ -154,6 +169,8 @@ def _are_pieces(one: Signal, other: Signal) -> bool:
 
 def _lists(signal: Signal, source: Signal) -> bool:
     """Whether a source belongs among a signal's own."""
+    if source.others < OWN_REGION and not source.arrival.is_echo:
+        return False
     least = 0.0 if source.arrival.is_echo else SAME_PLACE
     is_comparable = signal.others and np.array_equal(signal.wave.live, source.wave.live)
     return bool(is_comparable and signal.extent.likeness(source.extent) > least)

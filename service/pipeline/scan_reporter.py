@@ -1,5 +1,6 @@
 """Turns the regions of a scan's window into bearings."""
 
+import dataclasses
 import itertools
 import math
 from dataclasses import dataclass
@@ -14,7 +15,7 @@ from pdpdoa.dsp.scan.region import Region
 from pdpdoa.dsp.wavefront import Wavefront
 from pdpdoa.estimation.arrays.model import ArrayModel
 from pdpdoa.estimation.windows.bearing import BearingSolver
-from pdpdoa.estimation.windows.signals import Signal, find_signals
+from pdpdoa.estimation.windows.signals import Signal, find_signals, worth_solving
 from pdpdoa.estimation.windows.solution import Solution
 from pdpdoa.estimation.windows.wavelength import KnownWavelength
 
@@ -73,8 +74,9 @@ class ScanReporter:
         self._starts = list(itertools.accumulate((own.samples for own in slices), initial=0))
         self._flagged = [(index, own.flags) for index, own in enumerate(slices) if own.flags]
         ranked = sorted((region for region in regions if not region.is_spill), key=lambda region: -region.extent.power)
-        chosen = ranked[: self._max_signals]
+        chosen = worth_solving(ranked, self._max_signals)
         signals = find_signals(chosen, [region for region in regions if region not in chosen], self._solve)
+        signals = [own for signal in signals for own in self._without_ghosts(signal)]
         signals = [signal for signal in signals if signal.snr_db(signal.arrival) >= self._min_snr_db]
         signals.sort(key=lambda signal: -signal.extent.power)
         self.left_out += len(ranked) - len(chosen) + len(signals[self._max_signals :])
@@ -97,6 +99,18 @@ class ScanReporter:
         seconds = self._seconds_since(region.inner_box[0])
         return self._solver.solve(wave, self._calibration.uncertainty(offset_hz, 0.0, seconds))
 
+    def _without_ghosts(self, signal: Signal) -> list[Signal]:
+        """Marks an image, and drops those among the further sources. A real source under an image becomes a signal."""
+        image, solution, extent = self._image(signal), signal.solution, signal.extent
+        covers_mirror = extent.low < self._layout.bins / 2 < extent.high
+        others = real_others(solution, image, covers_mirror) if solution.arrivals[1:] else []
+        signal.is_image = is_image(signal.arrival, image)
+        solution.arrivals[1:] = [] if signal.is_image else others
+        if signal.is_image and (real := [arrival for arrival in others if not arrival.is_echo]):
+            own = extent.copy(extent.energy * real[0].power / signal.arrival.power)
+            return [signal, Signal(signal.region, signal.wave, dataclasses.replace(solution, arrivals=real), own)]
+        return [signal]
+
     def _image(self, signal: Signal) -> Complexes | None:
         """It is sought only where a far stronger signal lies at the mirror frequency."""
         (_, _, low, high), bins, wave = signal.region.box, self._layout.bins, signal.wave
@@ -116,13 +130,10 @@ class ScanReporter:
         if self._gap_owed:
             self._gap_owed = False
             flags.add("gap")
-        image, first = self._image(signal), signal.arrival
-        if is_image(first, image):
+        if signal.is_image:
             flags.add("image")
-        covers_mirror = extent.low < self._layout.bins / 2 < extent.high
-        others = real_others(solution, image, covers_mirror) if solution.arrivals[1:] else []
-        others = [arrival for arrival in others if signal.snr_db(arrival) >= self._min_snr_db]
-        arrivals = [first, *others[: self._max_sources - 1]]
+        others = [arrival for arrival in solution.arrivals[1:] if signal.snr_db(arrival) >= self._min_snr_db]
+        arrivals = [signal.arrival, *others[: self._max_sources - 1]]
         place = Place(
             band=SCAN,
             frequency_hz=self._tuning.frequency_hz + self._offset_hz(extent.centre),
