@@ -8,7 +8,7 @@ from .patches import Box
 
 #: Pieces that are on together are one signal across a gap of so many bins, or this share of the wider one.
 GAP_BINS, GAP_SHARE = 3.0, 0.1
-#: Spectral lines may be so far apart, and twice as far once there are several, since FM leaves some out.
+#: Spectral lines may be so far apart, and three times as far once there are several, since FM leaves some out.
 LINE_GAP_BINS = 8.0
 #: Those on one channel are one across a pause of so many slices, which no hop elsewhere fits into.
 PAUSE_SLICES = 3
@@ -65,7 +65,7 @@ class Extent:
             return True
         # Two hops share the slice in which one gives way to the other.
         if slices > min(max(own.stop - own.start - 1, 0) / 2 for own in (self, other)) + 0.5 * (slices == 1):
-            between_lines = LINE_GAP_BINS * (1 + (wider > GAP_BINS)) * (self.is_lines and other.is_lines)
+            between_lines = LINE_GAP_BINS * (3 if wider > GAP_BINS else 1) * (self.is_lines and other.is_lines)
             return -bins < max(GAP_BINS, GAP_SHARE * wider, between_lines)
         return -slices <= PAUSE_SLICES and self.is_on_channel(other)
 

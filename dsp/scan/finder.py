@@ -100,7 +100,7 @@ def _without_seams(regions: list[Region]) -> list[Region]:
 
 def _is_seam(region: Region, stronger: list[Region]) -> bool:
     """Whether it is only a mixture of the edges of two signals that it touches."""
-    if len(stronger) < 2 or region.is_carrier:
+    if len(stronger) < 2 or (region.extent.is_lines and not region.is_mixed):
         return False
     extent, (first, second) = region.extent, sorted(stronger, key=lambda other: -other.extent.energy)[:2]
     if not is_blend(region.wavefront, region.phase_variance, first.wavefront, second.wavefront):

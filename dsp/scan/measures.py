@@ -16,7 +16,7 @@ from .patches import FREE, GRID_TYPES, LAGGED, NOBODY, OWNED_TYPES, Box, add_box
 #: The share of a signal's energy that lies beyond each of its edges: in frequency, and in time.
 BEYOND_BINS, BEYOND_SLICES = 0.005, 0.01
 #: The fewest bins of a flank.
-FLANK_BINS = 4
+FLANK_BINS = 12
 #: A region stands out if it has so many times the power of the floor, which so many bins on each side show.
 OVER_FLOOR, FLOOR_BINS = 3.0, 12
 

@@ -16,8 +16,8 @@ from .patches import Box, Patches
 
 #: A signal that is this coherent from one frame to the next is a carrier, whose phase then gives its frequency.
 CARRIER_STEP = 0.6
-#: One whose every bin is this coherent consists of spectral lines.
-LINES_STEP = 0.9
+#: One whose every bin is this coherent consists of spectral lines, unless noise could make it so.
+LINES_STEP, LINES_COHERENCE = 0.8, 0.25
 #: A peak has this many times the power of its flanks.
 PROMINENCE = 4.0
 #: A region is mixed if a pair's coherence has this mean square beyond its wavefront and chance.
@@ -38,7 +38,6 @@ class Region:
     cells: int
     #: Of its energy about the extent's centre.
     bin_variance: float
-    is_carrier: bool
     #: True if one wavefront is far from explaining it.
     is_mixed: bool
     #: True if more of it lies in the guards than in the window, so that it is another window's to report.
@@ -49,17 +48,15 @@ class Region:
         work = np.empty((patches.channels + 1, patches.channels), complex)
         own = Measures(*measure(*patches.grid, owner, box, patches.window.start, work))
         low, high, mean, variance, energy = own.low, own.high, own.mean, own.variance, own.energy
-        if is_carrier := variance < 1 and abs(own.lagged) > CARRIER_STEP * energy:
+        if variance < 1 and abs(own.lagged) > CARRIER_STEP * energy:
             mean += math.remainder(cmath.phase(own.lagged) / math.tau - mean, 1)
             variance = 2 * max(math.log(energy / abs(own.lagged)), 0) / math.tau**2
             low, high = (mean - 0.5, mean + 0.5) if high - low < 2.1 else (low, high)
-        is_lines = own.steady > LINES_STEP * energy and own.coherence > CARRIER_STEP
+        is_lines = own.steady > LINES_STEP * energy and own.coherence > LINES_COHERENCE
         extent = Extent(math.floor(own.start), math.ceil(own.stop), low, high, mean, energy, is_lines)
         is_mixed = own.left > MIXED_SQUARE + 3 * (1 - own.coherence) ** 2 / max(own.cells, 1)
         is_spill = 2 * own.guarded > energy
-        return cls(
-            patches, owner, box, extent, work[-1], own.coherence, own.cells, variance, is_carrier, is_mixed, is_spill
-        )
+        return cls(patches, owner, box, extent, work[-1], own.coherence, own.cells, variance, is_mixed, is_spill)
 
     def part(self, box: Box) -> "Region":
         (start, stop, low, high), own = box, self.box

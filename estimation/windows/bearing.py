@@ -31,6 +31,10 @@ SMALL_WAVELENGTHS, SKY_SIDELOBE = 4.5, 0.9
 ECHO_RIPPLE = 5.0
 #: It starts from each lobe that has this share of the highest one's power.
 ECHO_LOBES = 0.8
+#: Where one wave fits as well as the first of these, the strongest source's response is at least the second like it.
+PLAIN_COHERENCE, LOST_LIKENESS = 0.97, 0.5
+#: Nor may weak sources make its sigma both larger than the first of these, and the second times what it is alone.
+LOST_SIGMA_DEG, LOST_TIMES = 1.0, 2.0
 
 
 class BearingSolver:
@@ -64,6 +68,10 @@ class BearingSolver:
             return self._one_source(wave, uncertainty, fit, poor_fit, found.doubt if found else None)
         left_out = wave.power_after(len(found.space.powers)) / wave.signal
         several = describe(found, uncertainty, _coherence(wave, fit, fit.response[0]), left_out > POOR_SECOND_SHARE)
+        if len(found.space.powers) > 1 and several.coherence > PLAIN_COHERENCE:
+            alone = self._one_source(wave, uncertainty, fit, poor_fit, None)
+            if _is_lost(several.arrivals[0], alone.arrivals[0], is_crowded=len(found.space.powers) > 2):
+                return alone
         if several.is_poor_fit:
             _steady(several.arrivals[0], self._one_source(wave, uncertainty, level, poor_fit, None).arrivals[0])
         return several
@@ -156,6 +164,13 @@ class BearingSolver:
         away = nearest_way(lobes.directions[0] - picked, self._model)
         chosen = int(np.abs(away).argmin())
         return (float(lobes.directions[0, chosen] - away[chosen]) if self._model.is_all_round else picked,), chosen
+
+
+def _is_lost(first: Arrival, alone: Arrival, is_crowded: bool) -> bool:
+    """More weak sources than the array can fit may lead it to waves that cancel, in place of the one that is plain."""
+    alike = abs(np.vdot(first.response, alone.response)) ** 2 / alone.response.size**2
+    is_vague = first.sigmas_deg[0] > max(LOST_SIGMA_DEG, LOST_TIMES * alone.sigmas_deg[0])
+    return bool(alike < LOST_LIKENESS) or (is_crowded and is_vague)
 
 
 def _steady(first: Arrival, alone: Arrival) -> None:

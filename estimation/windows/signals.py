@@ -23,6 +23,8 @@ from .solution import Arrival, Solution
 
 #: Sources that have this much of their time and frequency in common are listed together, as in a band.
 SAME_PLACE = 0.3
+#: One with under this share of the first's power is not, since it is mostly a blend of the neighbours' skirts.
+LISTED_SHARE = 0.03
 #: Unless others have this share of its region, a source is a signal of its own all the same: it may be taking turns.
 OWN_REGION = 0.25
 #: Another source with this share of the first's power distorts the extent of their region.
@@ -88,7 +90,8 @@ def _gathered(sources: list[Signal]) -> tuple[list[Signal], list[Signal]]:
     signals, hidden = list[Signal](), list[Signal]()
     for source in sorted(sources, key=lambda source: (source.arrival.is_echo, -source.arrival.power)):
         if source.others and (own := next((signal for signal in signals if _lists(signal, source)), None)):
-            own.solution.arrivals.append(source.arrival)
+            if source.arrival.is_echo or source.arrival.power > LISTED_SHARE * own.arrival.power:
+                own.solution.arrivals.append(source.arrival)
         elif not source.arrival.is_echo:
             is_hidden = source.others and any(signal.region is source.region for signal in signals)
             (hidden if is_hidden else signals).append(source)
@@ -120,6 +123,8 @@ def _parted(region: Region, wave: Wavefront, solution: Solution) -> list[Signal]
         is_distorted = independent[1].power > DISTORTING_SHARE * independent[0].power
         extents = dict(zip(independent, found, strict=True)) | ({} if is_distorted else extents)
     total = sum(arrival.power for arrival in solution.arrivals)
+    # Several weak waves are how the array sees any blend of skirts, and their directions mean little.
+    least = LISTED_SHARE * total if len(independent) > 2 else 0.0
     return [
         Signal(
             region,
@@ -129,6 +134,7 @@ def _parted(region: Region, wave: Wavefront, solution: Solution) -> list[Signal]
             max(1 - arrival.power / total, 1e-9),
         )
         for arrival in solution.arrivals
+        if arrival.power > least
     ]
 
 

@@ -8,6 +8,7 @@ from pdpdoa.dsp.scan.filterbank import BIN_MEMORY, LEAKAGE, TAPS, FilterBank, pr
 from pdpdoa.dsp.scan.growth import Grower
 from pdpdoa.dsp.scan.kinship import Kinship
 from pdpdoa.dsp.scan.layout import Layout
+from pdpdoa.dsp.scan.measures import stands_out
 from pdpdoa.dsp.scan.patches import FREE, Patches
 from pdpdoa.dsp.scan.region import Region
 
@@ -145,6 +146,16 @@ def test_a_seed_grows_to_its_signal_s_edges_and_the_region_sums_just_that(rng):
     pairs = (mirror, own), (mirror, mirror), (own, own), (mirror[:, :1], mirror)
     plain = [np.sum(one.conj() * other, axis=(0, 2)) for one, other in pairs]
     np.testing.assert_allclose(region.images()._sums, plain, rtol=1e-4)
+
+
+@pytest.mark.parametrize(("level", "expected"), [(1.2, False), (1.6, True)])
+def test_a_region_stands_out_with_three_times_the_power_of_the_floor(level, expected, rng):
+    cells = noise(rng, 128, 4, 128)
+    cells[:, :, 20:30] *= np.hypot(1, level)
+    cells[:, :, 30:38] *= 10
+    patches = patches_of(cells, 28)
+    patches.hand_over((0, 32, 20, 30), FREE, 1)
+    assert stands_out(*patches.grid, 1, (0, 32, 20, 30), 4) == expected == (1 + level**2 > 3)
 
 
 def test_kinship_finds_the_wavefronts_whose_phases_agree(rng):

@@ -8,7 +8,7 @@ from pdpdoa.calibration.fit import fit
 from pdpdoa.calibration.reference import measure
 from pdpdoa.drivers.source import Tuning
 
-from support.crowds import channel_errors
+from support.crowds import channel_errors, misleads
 from support.offline import POSITIONS_M, Bench, estimate, make_config, write_sigmf
 from support.signals import C, apart_deg, noise, scene, steering, tone
 from support.spectra import CIRCLE_M, Sent, hops, is_of, mixed, scanned, score, stream
@@ -103,6 +103,31 @@ def test_a_signal_with_an_echo_is_one_bearing_that_lists_it(delay_s, rng):
     assert_each_once(bearings, sent)
     for bearing in bearings:
         assert [source["angle_deg"] for source in bearing["sources"]] == pytest.approx([20, 110], abs=1.5)
+
+
+@pytest.mark.parametrize("index", [1, 5])
+def test_the_lines_of_fm_by_a_high_tone_are_one_signal(index, rng):
+    fm = np.exp(1j * index * np.sin(2 * np.pi * 15e3 / NARROW_HZ * np.arange(90_000))) * tone(90_000, 7e3 / NARROW_HZ)
+    bearings = narrow(rng, [], change=lambda iq: iq + 5e-3 * fm * steering(CIRCLE_M, 70))
+    assert_each_once(bearings, [Sent("fm", 7e3, 8e3, 70, 0)])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_skirts_of_more_signals_than_elements_mislead_nobody(seed):
+    rng = np.random.default_rng(seed)
+    sent = [Sent("psk", -900e3 + 150e3 * index, 20e3 + 5e3 * index, rng.uniform(-180, 180), 35) for index in range(12)]
+    bearings = scanned(stream(rng, sent, 0.15))
+    found, extra = score(bearings, sent, 0.15)
+    assert found.mean() > 0.94
+    assert len(extra) <= 0.1 * len(bearings)
+    assert not any(misleads(own, [own.angle_deg for own in sent], 3) for own in bearings)
+
+
+def test_a_real_signal_under_an_image_has_its_own_bearing(rng):
+    sent = [Sent("noise", 60e3, 16e3, 20, 60), Sent("noise", -60e3, 16e3, 100, 17)]
+    bearings = narrow(rng, sent, change=lambda iq: iq + 0.01 * iq.conj())
+    assert sum("image" in own["flags"] for own in bearings) == 6
+    assert_each_once([own for own in bearings if "image" not in own["flags"]], sent)
 
 
 def test_a_drifting_carrier_and_a_wide_signal_under_the_noise_are_one_bearing_each(rng):
