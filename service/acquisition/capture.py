@@ -7,10 +7,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from pdpdoa.common.simd.jit import prepare
 from pdpdoa.drivers.source import Block
 
 from ..config.schema import Config
 from .block_queue import BlockQueue
+from .kernels import input_kernels
 from .sources import make_source
 from .thread import Acquisition
 
@@ -33,6 +35,7 @@ class Capture:
         self._stop = stop or threading.Event()
         self._queue = BlockQueue(QUEUE_S)
         self._acquisition = Acquisition(make_source(config.model_copy(update={"source": settings})), self._queue)
+        prepare(*input_kernels(settings))
         self._acquisition.start()
 
     @property

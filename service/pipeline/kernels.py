@@ -3,10 +3,10 @@
 import importlib
 
 from pdpdoa.common.simd.jit import Function, kernels_of, prepare
-from pdpdoa.drivers.settings import SimSettings
 from pdpdoa.estimation.arrays.layout import is_line
 from pdpdoa.estimation.pdp.method import kernel_for
 
+from ..acquisition.kernels import input_kernels
 from ..config.schema import Config
 from .stored import Stored
 
@@ -14,25 +14,22 @@ _SOLVER = ("steering", "lobes", "plane_wave", "ambiguity", "spread")
 
 
 def kernels_for(config: Config, stored: Stored) -> list[Function]:
-    source, settings, bands = config.source, config.estimator, bool(config.bands)
+    settings, bands = config.estimator, bool(config.bands)
     snapshots, is_pdp = bands and config.publish.snapshots, settings.method == "pdp"
     importlib.import_module(".pipeline", __package__)  # It imports every kernel but the source's.
-    has_delays = bool(stored.calibration.measured) and bands  # A file may be replaced by one that has them.
     wanted = {
-        ("drivers.sim",): source.kind == "sim",
-        ("drivers.soapy",): source.kind == "soapy",
-        ("common.simd.linear", "dsp.conditioning.peak", "dsp.decomposition", "dsp.channel_noise"): True,
-        ("dsp.conditioning._subtract_dc",): source.remove_dc,
+        ("common.simd.linear", "dsp.decomposition", "dsp.channel_noise"): True,
         tuple(f"estimation.windows.{name}" for name in _SOLVER): True,
         ("estimation.windows.waves",): settings.max_sources > 1 and (is_pdp or bool(config.scan)),
         ("dsp.window", "dsp.impulses", "dsp.squelch"): bands,
         ("dsp.bands.transform",): bool(config.band),
-        ("dsp.bands.delays",): has_delays or (isinstance(source, SimSettings) and bool(source.delay_error_samples)),
+        ("dsp.bands.delays",): bands and bool(stored.calibration.measured),  # Any file may be given delays.
         ("dsp.bursts",): bands and settings.bursts,
         ("dsp.scan",): bool(config.scan),
         ("dsp.conditioning._power_dbfs", "estimation.snapshot_ambiguity"): snapshots,
     }
     kernels = kernels_of(*(name for names, is_wanted in wanted.items() if is_wanted for name in names))
+    kernels += input_kernels(config.source)
     for is_measured in set(stored.calibration.measured or [False]) if snapshots and is_pdp else ():
         kernels.append(kernel_for(is_line(config.array.positions_m), bool(config.array.elevation_deg), is_measured))
     return kernels
