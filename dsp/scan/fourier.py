@@ -1,4 +1,4 @@
-"""The Fourier transform of a short frame, within the first-level cache. It is four times as fast as SciPy's.
+"""The Fourier transform of a short frame, which stays in the first-level cache and so beats SciPy's.
 
 The frame is read as rows of `SLICE` samples. Stockham's algorithm transforms all the columns at once, and each row is
 then transformed across.
