@@ -50,6 +50,7 @@ def record(
         raise InputError(f"--seconds must be a positive number, not {seconds:g}")
     settings = load(config)
     from pdpdoa.drivers.recordings.sigmf_writer import SigmfWriter
+    from pdpdoa.location.pose.logbook import Logbook
     from pdpdoa.service.acquisition.capture import Capture
     from pdpdoa.service.pipeline.front_end import FrontEnd
 
@@ -73,10 +74,15 @@ def record(
             contextlib.closing(Capture(settings, stop)) as capture,
             progress("recording", seconds) as advance,
         ):
+            logbook = Logbook(capture.poses)
+            writer.growing = logbook.keys
             for block in capture.blocks(seconds):
+                logbook.note(block)
                 conditioned = front_end(block)
                 writer.write(dataclasses.replace(block, iq=conditioned.iq, clipped="clipped" in conditioned.flags))
                 advance(block.samples / block.tuning.sample_rate_hz)
+            if (state := capture.poses.state())[0] in ("down", "no_fix", "no_heading"):
+                print(f"WARNING the recording lacks some of its pose: {state[1]}", file=sys.stderr)
     finally:
         writer.close()
         if writer.samples:

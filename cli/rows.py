@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from pdpdoa.common.spreadsheet import as_text_cell
+
 
 class RowFormat(enum.StrEnum):
     jsonl = "jsonl"
@@ -30,8 +32,7 @@ def _plain(value: Any) -> Any:
 def _cell(key: str, value: Any) -> Any:
     if isinstance(value, list):
         return " ".join(value) if key == "flags" else json.dumps(value)
-    # A spreadsheet would run text that starts like this as a formula.
-    return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
+    return as_text_cell(value) if isinstance(value, str) else value
 
 
 class RowWriter:

@@ -43,3 +43,17 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "The input at {{ $labels.instance }} has a fault: {{ $labels.fault }}."
+
+      # A car without a compass has no heading whenever it stops, so that alone is no alert.
+      - alert: PdpdoaLocationLost
+        expr: max by (instance, job) (pdpdoa_location_state{state=~"down|no_fix"}) == 1
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} does not know its place: gpsd is down or has no fix."
+
+      - alert: PdpdoaGpsdUnreadable
+        expr: increase(pdpdoa_gpsd_unreadable_lines_total[5m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot read some of what gpsd sends."

@@ -58,6 +58,8 @@ class Block:
     clipped: bool = False
     #: How many samples the source hands over in one go, if more than a block.
     batch_samples: int = 0
+    #: From a recording: the seconds of samples that the file holds before it.
+    file_s: float = 0.0
     #: When it left the driver, by `time.monotonic`.
     handed_at_s: float = 0.0
 

@@ -12,6 +12,7 @@ from pdpdoa.drivers.source import Block
 
 from . import systemd
 from .acquisition.block_queue import BlockQueue
+from .acquisition.sources import make_poses
 from .acquisition.thread import Acquisition
 from .config.schema import Config
 from .monitor import HeardBearing, Monitor
@@ -35,6 +36,10 @@ TICK_S = 0.05
 SWITCH_INTERVAL_S = 0.0005
 #: The messages of several bands go out together, up to this many: each alone would wake ZeroMQ's thread anew.
 HELD_MESSAGES = 32
+
+
+def _states(status: StatusReport) -> object:
+    return status.calibration, status.flags, status.location and status.location["state"]
 
 
 class Daemon:
@@ -70,10 +75,12 @@ class Daemon:
             log.info("publishing on %s; live page and metrics at %s", self._publisher.endpoint, server.url)
             for warning in exposure_warnings(config):
                 log.warning("%s", warning)
+            monitor.poses = poses = stack.enter_context(contextlib.closing(make_poses(config, source)))
+            poses.start()
             warm_up(config, stored)
             from .pipeline.pipeline import Pipeline  # Loading Numba takes a while.
 
-            monitor.pipeline = pipeline = Pipeline(config, self, stored)
+            monitor.pipeline = pipeline = Pipeline(config, self, stored, poses=poses)
             monitor.acquisition = acquisition = Acquisition(source, self._queue)
             sys.setswitchinterval(SWITCH_INTERVAL_S)
             gc.collect()
@@ -139,11 +146,11 @@ class Daemon:
             systemd.notify("WATCHDOG=1")
 
     def _send_status(self, status: StatusReport, due: bool) -> None:
-        """A change of the source, the calibration or the flags is sent at once."""
+        """A change of the source, the calibration, the location's state or the flags is sent at once."""
         sent = self._sent
         if sent is None or status.source != sent.source:
             systemd.notify("STATUS=source {state}: {reason}".format(**status.source).replace("\n", " "))
-        elif not due and (status.calibration, status.flags) == (sent.calibration, sent.flags):
+        elif not due and _states(status) == _states(sent):
             return
         self._sent = status
         self._publisher.send("status/", status)

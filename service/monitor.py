@@ -11,11 +11,20 @@ import numpy as np
 
 from pdpdoa.common.array_types import Floats
 from pdpdoa.drivers.source import LOSS_CAUSES
+from pdpdoa.location.pose.poses import make_live_poses
 
 from .acquisition.block_queue import BlockQueue
 from .acquisition.thread import Acquisition, SourceState
 from .config.schema import SCAN, Config
-from .stream.messages import BandStatus, BearingReport, CalibrationStatus, Counters, SourceStatus, StatusReport
+from .stream.messages import (
+    BandStatus,
+    BearingReport,
+    CalibrationStatus,
+    Counters,
+    LocationStatus,
+    SourceStatus,
+    StatusReport,
+)
 
 if TYPE_CHECKING:
     from .pipeline.pipeline import Pipeline
@@ -40,6 +49,7 @@ class Monitor:
         self._config, self._queue = config, queue
         self.pipeline: Pipeline | None = None
         self.acquisition: Acquisition | None = None
+        self.poses = make_live_poses(config.location)
         self.samples = 0
         self.snapshots = dict.fromkeys(config.band_names, 0)
         self.bearings = dict.fromkeys(config.band_names, 0)
@@ -104,6 +114,18 @@ class Monitor:
             queue_s=self._queue.samples / tuning.sample_rate_hz if tuning else 0.0,
             load=self.load,
             counters=self._counters(),
+            location=self._location(),
+        )
+
+    def _location(self) -> LocationStatus:
+        (state, reason), pose = self.poses.state(), self.poses.now()
+        return LocationStatus(
+            state=state,
+            reason=reason,
+            latitude_deg=pose.latitude_deg,
+            longitude_deg=pose.longitude_deg,
+            heading_deg=pose.heading_deg,
+            heading_sigma_deg=pose.heading_sigma_deg,
         )
 
     def _counters(self) -> Counters:
@@ -118,6 +140,8 @@ class Monitor:
         )
         if self._config.scan:
             counters["signals_left_out"] = self.pipeline.signals_left_out if self.pipeline else 0
+        if self._config.location.gpsd:
+            counters["unreadable_gpsd_lines"] = self.poses.unreadable_lines
         return counters
 
     def _band_status(self, name: str, source: SourceState) -> BandStatus:

@@ -4,6 +4,7 @@ import dataclasses
 import logging
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -27,6 +28,8 @@ class IqfRecording:
         self.channels, self.samples, reason = 0, 0, "it is empty"
         self.tunings: set[Tuning] = set()
         self.start_ns: int | None = None
+        self.keys: dict[str, Any] = {}
+        self.capture_keys: list[tuple[float, dict[str, Any]]] = []
         self._aligned: bool | None = None
         for path in paths:
             for header, offset, samples in _frames(path):

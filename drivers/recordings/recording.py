@@ -2,14 +2,14 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Protocol
+from typing import Any, Protocol
 
 from pdpdoa.common.errors import InputError
 
 from ..kraken.heimdall_frames import SYNC_WORD
 from ..source import Block, Tuning
 from .iqf_reader import IqfRecording
-from .sigmf_meta import read_collection, read_metadata
+from .sigmf_meta import Streams, read_collection, read_metadata
 from .sigmf_reader import SigmfRecording
 from .storage import StoredFile, in_archive, natural_order, on_disk, reading
 
@@ -23,6 +23,9 @@ class Recording(Protocol):
     tunings: set[Tuning]
     #: The time of its first sample, usable or not. None if it counts from its first block.
     start_ns: int | None
+    #: The metadata that replay itself does not need: that of the whole, and each capture's with its `Block.file_s`.
+    keys: dict[str, Any]
+    capture_keys: list[tuple[float, dict[str, Any]]]
 
     def blocks(self, block_samples: int, injected: bool = False, raw_phases: bool = False) -> Iterator[Block]:
         """All of it, from the start, in the recording's own time (from 0 if it has none).
@@ -63,7 +66,7 @@ def _frame_files(path: Path) -> list[Path]:
     return []
 
 
-def _metadata_files(path: Path) -> list[StoredFile]:
+def _metadata_files(path: Path) -> Streams:
     """The SigMF metadata of each stream that the path stands for."""
     if path.suffix == ".sigmf-data":
         path = path.with_suffix(".sigmf-meta")
@@ -86,7 +89,7 @@ def _metadata_files(path: Path) -> list[StoredFile]:
     raise InputError(f"{path}: no such recording")
 
 
-def _choose(files: list[StoredFile], path: Path) -> list[StoredFile]:
+def _choose(files: list[StoredFile], path: Path) -> Streams:
     collections = [file for file in files if file.name.endswith(".sigmf-collection")]
     metas = [file for file in files if file.name.endswith(".sigmf-meta")]
     if len(collections) == 1:
@@ -97,13 +100,13 @@ def _choose(files: list[StoredFile], path: Path) -> list[StoredFile]:
             try:
                 collection = metas[0].sibling(overall.collection + ".sigmf-collection")
             except InputError:
-                return metas  # Too few channels, which the caller explains.
+                return Streams(metas)  # Too few channels, which the caller explains.
             return read_collection(collection)
-        return metas
+        return Streams(metas)
     if not metas:
         raise InputError(f"{path}: holds no .sigmf-meta, .sigmf-collection or .iqf file")
     indices = {read_metadata(file).overall.channel_index for file in metas}
     if None not in indices and len(indices) == len(metas):
-        return metas
+        return Streams(metas)
     names = sorted(file.name for file in collections or metas)
     raise InputError(f"{path}: holds several recordings ({', '.join(names[:3])}); unpack it if need be, and name one")

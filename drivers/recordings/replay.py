@@ -15,7 +15,7 @@ LONGEST_PAUSE_NS = 2_000_000_000
 class ReplaySource(PacedSource):
     def __init__(self, recording: Recording, block_samples: int, loop: bool, raw_phases: bool = False) -> None:
         super().__init__()
-        self._recording = recording
+        self.recording = recording
         self._block_samples = block_samples
         self._loop, self._raw_phases = loop, raw_phases
 
@@ -37,7 +37,7 @@ class ReplaySource(PacedSource):
         start_ns = timeline.now_ns() - timeline.stepped_ns
         while True:
             stored = None
-            for index, stored in enumerate(self._recording.blocks(self._block_samples, raw_phases=self._raw_phases)):
+            for index, stored in enumerate(self.recording.blocks(self._block_samples, raw_phases=self._raw_phases)):
                 if index == 0:
                     timeline.resume_at(start_ns + timeline.stepped_ns, "recording_gap", stored.tuning)
                     start_ns = timeline.next_ns - timeline.stepped_ns
@@ -53,5 +53,5 @@ class ReplaySource(PacedSource):
         if stored.reopened:
             self._timeline.mark_reopened()
         block = self._timeline.stamp(stored.iq, stored.tuning)
-        block.clipped = stored.clipped
+        block.clipped, block.file_s = stored.clipped, stored.file_s
         return block

@@ -2,7 +2,8 @@
 
 import datetime
 import re
-from typing import Annotated, Any
+from collections.abc import Mapping
+from typing import Annotated, Any, NamedTuple
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator
 
@@ -18,7 +19,7 @@ from .storage import StoredFile
 MAX_METADATA_BYTES = 64 << 20
 MAX_CHANNELS = 1024
 #: The version of the `pdpdoa:` keys that `pdpdoa record` adds.
-EXTENSION_VERSION = "1.1.0"
+EXTENSION_VERSION = "1.2.0"
 #: Marks where the receiver clipped, which samples no longer show once it or we have corrected them.
 CLIPPED_LABEL = "pdpdoa:clipped"
 
@@ -26,7 +27,12 @@ Count = Annotated[int, Field(ge=0, lt=1 << 62)]
 
 
 class _Keys(BaseModel):
-    model_config = ConfigDict(allow_inf_nan=False)
+    #: The keys that are not named here are kept as they come, for those who know them.
+    model_config = ConfigDict(allow_inf_nan=False, extra="allow")
+
+    @property
+    def others(self) -> dict[str, Any]:
+        return self.model_extra or {}
 
 
 class Global(_Keys):
@@ -91,24 +97,31 @@ class _Stream(_Keys):
     name: str
 
 
-class _Streams(_Keys):
+class _Listing(_Keys):
     #: SigMF 1.0 wrote each as a pair of name and hash.
     streams: list[_Stream | tuple[str, str]] = Field(alias="core:streams", min_length=1, max_length=MAX_CHANNELS)
 
 
 class _Collection(_Keys):
-    collection: _Streams
+    collection: _Listing
 
 
 def read_metadata(file: StoredFile) -> Metadata:
     return validated(Metadata, parse_json_object(file.read(MAX_METADATA_BYTES), file.label), file.label)
 
 
-def read_collection(file: StoredFile) -> list[StoredFile]:
-    """The metadata files that a collection lists."""
+class Streams(NamedTuple):
+    """The metadata file of each stream, and the other keys of the collection that lists them, if one does."""
+
+    files: list[StoredFile]
+    keys: Mapping[str, Any] = {}
+
+
+def read_collection(file: StoredFile) -> Streams:
     document = validated(_Collection, parse_json_object(file.read(MAX_METADATA_BYTES), file.label), file.label)
     names = [stream.name if isinstance(stream, _Stream) else stream[0] for stream in document.collection.streams]
-    return [file.sibling(name.removesuffix(".sigmf-meta") + ".sigmf-meta") for name in names]
+    files = [file.sibling(name.removesuffix(".sigmf-meta") + ".sigmf-meta") for name in names]
+    return Streams(files, document.collection.others)
 
 
 def parse_datetime(text: str, label: str) -> tuple[int, int]:

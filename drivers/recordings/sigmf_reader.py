@@ -23,7 +23,7 @@ from ..kraken.noise_source import NOISE_LEAD_S, NOISE_TAIL_S, looks_like_noise_s
 from ..sample_format import SampleFormat
 from ..source import Block, Tuning
 from ..timeline import Timeline
-from .sigmf_meta import Capture, Metadata, parse_datetime, read_metadata
+from .sigmf_meta import Capture, Metadata, Streams, parse_datetime, read_metadata
 from .storage import StoredFile, reading
 
 log = logging.getLogger(__name__)
@@ -105,12 +105,10 @@ class _Segment:
 
 
 class SigmfRecording:
-    def __init__(
-        self, files: list[StoredFile], label: str, frequency_hz: float | None, sample_rate_hz: float | None
-    ) -> None:
+    def __init__(self, listed: Streams, label: str, frequency_hz: float | None, sample_rate_hz: float | None) -> None:
         """The last two stand in where the metadata does not give them."""
         self.label = label
-        streams = [_Stream(file, read_metadata(file)) for file in files]
+        streams = [_Stream(file, read_metadata(file)) for file in listed.files]
         if all(stream.overall.channel_index is not None for stream in streams):
             streams.sort(key=lambda stream: stream.overall.channel_index or 0)
         self._streams, first = streams, streams[0]
@@ -132,6 +130,8 @@ class SigmfRecording:
         if not self.samples:
             raise InputError(f"{first.data.label}: holds no samples")
         self.start_ns: int | None = (self._segments[0].time_ns or (0, 0))[0]
+        self.keys = first.overall.others | dict(listed.keys)
+        self.capture_keys = [(first.starts[own.index] / rate_hz, own.capture.others) for own in self._segments]
 
     def blocks(self, block_samples: int, injected: bool = False, raw_phases: bool = False) -> Iterator[Block]:
         """`injected` asks for the noise-source captures in place of the antennas', if there are any."""
@@ -155,6 +155,7 @@ class SigmfRecording:
                     block = timeline.stamp(read(start, min(block_samples, stop - start)), segment.tuning)
                     at = capture.sample_start + start
                     block.clipped = self._streams[0].is_clipped(at, at + block.samples)
+                    block.file_s = (self._streams[0].starts[segment.index] + start) / segment.tuning.sample_rate_hz
                     yield block
                 if stop < segment.samples:
                     timeline.skip(segment.samples - stop, "not_ready")

@@ -4,6 +4,7 @@ import contextlib
 import datetime
 import json
 import os
+from collections.abc import Callable
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,8 @@ from .sigmf_meta import CLIPPED_LABEL, EXTENSION_VERSION
 
 #: Clipped stretches nearer than this share one annotation.
 CLIPPING_JOIN_S = 0.05
+#: Growing keys are written anew after this long, or this share of the whole, which is what a crash may lose of them.
+GROWING_S, GROWING_SHARE = 1.0, 0.01
 CHANGED_SHAPE = "the receiver's rate or channel count changed, and a SigMF recording can have only one"
 
 
@@ -35,6 +38,10 @@ class SigmfWriter:
         if not stem.parent.is_dir():
             raise InputError(f"{stem.parent}: no such folder")
         self._about, self._overwrite = about, overwrite
+        #: Gives further global keys, which change as the recording goes on.
+        self.growing: Callable[[], dict[str, Any]] = dict
+        self._grown: dict[str, Any] = {}
+        self._described_samples = 0
         self._descriptor: int | None = None
         self._captures: list[dict[str, Any]] = []
         self._clipped: list[list[int]] = []
@@ -69,6 +76,10 @@ class SigmfWriter:
         self.samples += block.samples
         self._index += block.samples
         self._next_ns = block.time_ns + duration_ns(block.samples, rate_hz)
+        if self.samples - self._described_samples > max(GROWING_S * rate_hz, GROWING_SHARE * self.samples):
+            self._described_samples = self.samples
+            if self.growing() != self._grown:
+                self._write_metadata()
 
     def close(self) -> None:
         if self._descriptor is not None:
@@ -77,7 +88,7 @@ class SigmfWriter:
                 with contextlib.suppress(OSError):  # A full disk may have left part of a sample.
                     os.ftruncate(descriptor, self.samples * len(self._first.iq) * 8)
                     os.fsync(descriptor)
-                    if self._clipped:
+                    if self._clipped or self.growing() != self._grown:
                         self._write_metadata()
             finally:
                 os.close(descriptor)
@@ -98,7 +109,7 @@ class SigmfWriter:
         self._write_metadata()
 
     def _write_metadata(self) -> None:
-        first = self._first.tuning
+        first, self._grown = self._first.tuning, self.growing()
         overall = {
             "core:datatype": "cf32_le",
             "core:version": "1.2.0",
@@ -114,7 +125,7 @@ class SigmfWriter:
             for start, stop in self._clipped
         ]
         document = {
-            "global": _without_none(overall | self._about),
+            "global": _without_none(overall | self._about | self._grown),
             "captures": self._captures,
             "annotations": annotations,
         }

@@ -13,13 +13,15 @@ from pdpdoa.drivers.source import Block
 from ..config.schema import Config
 from .block_queue import BlockQueue
 from .kernels import input_kernels
-from .sources import make_source
+from .sources import make_poses, make_source
 from .thread import Acquisition
 
 #: Unlike the daemon, a command gives up on a source that stays down this long.
 GIVE_UP_S = 10.0
 #: A Kraken may calibrate for a while before its first usable frame.
 WAIT_S = 120.0
+#: A GPS that has a fix reports at least once a second.
+FIRST_POSE_S = 1.5
 #: No one waits for these samples, so the queue may be long enough to ride out a slow disk.
 QUEUE_S = 4.0
 #: Samples wait in the receiver before they are handed over: Heimdall may hold two frames while it gathers
@@ -34,8 +36,11 @@ class Capture:
         settings = config.source.model_copy(update={"loop": False}) if config.source.kind == "sigmf" else config.source
         self._stop = stop or threading.Event()
         self._queue = BlockQueue(QUEUE_S)
-        self._acquisition = Acquisition(make_source(config.model_copy(update={"source": settings})), self._queue)
+        source = make_source(config.model_copy(update={"source": settings}))
+        self._acquisition, self.poses = Acquisition(source, self._queue), make_poses(config, source)
+        self.poses.start()
         prepare(*input_kernels(settings))
+        self.poses.wait(FIRST_POSE_S)
         self._acquisition.start()
 
     @property
@@ -58,6 +63,7 @@ class Capture:
 
     def close(self) -> None:
         self.pause()
+        self.poses.close()
         self._acquisition.stop()
 
     def _fresh_arrivals(self) -> Iterator[Block]:

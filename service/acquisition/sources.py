@@ -7,6 +7,8 @@ from pdpdoa.drivers.recordings.recording import Recording, open_recording
 from pdpdoa.drivers.recordings.replay import ReplaySource
 from pdpdoa.drivers.settings import Emitter, HeimdallSettings, SigmfSettings, SimSettings, SoapySettings
 from pdpdoa.drivers.source import Source
+from pdpdoa.location.pose.poses import Poses, make_live_poses
+from pdpdoa.location.pose.recorded import RecordedPoses
 
 from ..config.schema import Config
 
@@ -38,6 +40,16 @@ def make_source(config: Config, raw_phases: bool = False) -> Source:
     from pdpdoa.drivers.kraken.suite import KrakenSuiteSource
 
     return KrakenSuiteSource(settings, channels)
+
+
+def make_poses(config: Config, source: Source) -> Poses:
+    """gpsd is not contacted until they are started. A recording's own pose goes before gpsd's."""
+    settings = config.location
+    if isinstance(source, ReplaySource):
+        recorded = RecordedPoses(source.recording, settings)
+        if recorded.is_stored or not settings.gpsd:
+            return recorded
+    return make_live_poses(settings)
 
 
 def open_for(config: Config, path: Path) -> Recording:

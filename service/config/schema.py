@@ -35,6 +35,7 @@ from pdpdoa.estimation.arrays.layout import (
     wrapped_deg,
 )
 from pdpdoa.estimation.arrays.model import ArrayModel
+from pdpdoa.location.settings import LocationSettings
 
 from ..stream.endpoints import DEFAULT_ENDPOINT, check_endpoint
 
@@ -200,6 +201,7 @@ class Config(Section):
     calibration: CalibrationSettings = Field(default_factory=CalibrationSettings)
     band: list[BandSettings] = Field(default_factory=list, max_length=MAX_BANDS)
     scan: ScanSettings | None = None
+    location: LocationSettings = Field(default_factory=LocationSettings)
     publish: PublishSettings = Field(default_factory=PublishSettings)
     http: HttpSettings = Field(default_factory=HttpSettings)
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from pdpdoa.common.errors import InputError
 from pdpdoa.drivers.recordings.recording import Recording
+from pdpdoa.location.pose.recorded import RecordedPoses
 
 from ..config.schema import Config
 from .pipeline import Pipeline
@@ -23,7 +24,8 @@ def run_recording(
     source = config.for_recordings()
     publish = config.publish.model_copy(update={"snapshots": snapshots})
     stored, whole_samples = Stored.read(config), recording.samples if whole else None
-    pipeline = Pipeline(config.model_copy(update={"source": source, "publish": publish}), sink, stored, whole_samples)
+    config = config.model_copy(update={"source": source, "publish": publish})
+    pipeline = Pipeline(config, sink, stored, whole_samples, RecordedPoses(recording, config.location))
     ran: set[str] = set()
     for block in recording.blocks(source.block_samples, raw_phases=stored.calibration.needs_raw_phases):
         pipeline.process(block)

@@ -11,6 +11,7 @@ from pdpdoa.dsp.bands.passband import Passband
 from pdpdoa.dsp.wavefront import powered_channels
 from pdpdoa.estimation.arrays.model import ArrayModel
 from pdpdoa.estimation.estimator import ModelEstimator
+from pdpdoa.location.pose.poses import Poses
 
 from ..config.schema import SCAN, BandSettings, Config
 from .band import Band, Windowing, in_turns
@@ -26,10 +27,15 @@ log = logging.getLogger(__name__)
 
 
 class Pipeline:
-    def __init__(self, config: Config, sink: Sink, stored: Stored, whole_samples: int | None = None) -> None:
-        """With `whole_samples`, a recording's length, all that shares a tuning is one window."""
+    def __init__(
+        self, config: Config, sink: Sink, stored: Stored, whole_samples: int | None = None, poses: Poses | None = None
+    ) -> None:
+        """With `whole_samples`, a recording's length, all that shares a tuning is one window.
+
+        Without `poses`, the station stands where the configuration says.
+        """
         self._config, self._sink, self._whole_samples = config, sink, whole_samples
-        self._whole = whole_samples is not None
+        self._whole, self._poses = whole_samples is not None, poses or Poses(config.location)
         self._table, self.calibration = stored.table, stored.calibration
         self._front_end = FrontEnd(config.array.rows, config.source.remove_dc)
         self.tuning: Tuning | None = None
@@ -62,6 +68,7 @@ class Pipeline:
     def process(self, block: Block) -> None:
         self.latest = conditioned = self._front_end(block)
         self._follow_stream(block)
+        self._poses.follow(block)
         self._stretch.extend(block.samples, conditioned.flags, block.handed_at_s)
         for step in self._channelizer.push(conditioned.iq):
             self._take(step)
@@ -119,6 +126,7 @@ class Pipeline:
 
     def _begin(self, block: Block, after_gap: bool) -> None:
         self._stretch = Stretch(block.time_ns, block.tuning.sample_rate_hz)
+        self._poses.begin(block)
         for listener in self.running.values():
             listener.begin(self._stretch, after_gap)
         if self.calibration.pilot:
@@ -148,7 +156,7 @@ class Pipeline:
         bands = {}
         for (name, own), first_sample, span in zip(tuned.items(), cuts.first_samples, cuts.spans, strict=True):
             subband = Subband(name, *own, first_sample, span)
-            reporter = Reporter(subband, config.estimator, self.calibration, self._sink)
+            reporter = Reporter(subband, config.estimator, self.calibration, self._poses, self._sink)
             bands[name] = Band(subband, self._windowing(config.bands[name], subband.passband), reporter)
         self.tuning, self.bands, self.idle_bands, self._stale = tuning, bands, idle_bands, False
         self.running = {**bands, **({SCAN: scan} if scan else {})}
@@ -181,7 +189,7 @@ class Pipeline:
         false_alarm, min_snr_db = config.squelch.of(config.scan)
         limits = Limits(config.scan.max_signals, config.estimator.max_sources, min_snr_db)
         geometry = self._geometry(tuning.frequency_hz)
-        reporter = ScanReporter(geometry, tuning, layout, limits, self.calibration, self._sink)
+        reporter = ScanReporter(geometry, tuning, layout, limits, self.calibration, self._poses, self._sink)
         return Scan(layout, delay_samples, false_alarm, reporter)
 
     def _windowing(self, settings: BandSettings | None, passband: Passband) -> Windowing:

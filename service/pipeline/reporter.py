@@ -17,6 +17,7 @@ from pdpdoa.estimation.snapshot_ambiguity import SnapshotAmbiguity
 from pdpdoa.estimation.windows.bearing import BearingSolver
 from pdpdoa.estimation.windows.solution import NO_SOLUTION, Solution
 from pdpdoa.estimation.windows.wavelength import Wavelengths
+from pdpdoa.location.pose.poses import Poses
 
 from ..config.schema import EstimatorSettings
 from ..stream.messages import SnapshotsReport
@@ -54,16 +55,14 @@ class Heard:
 
 class Reporter:
     def __init__(
-        self, subband: Subband, settings: EstimatorSettings, calibration: ActiveCalibration, sink: Sink
+        self, subband: Subband, settings: EstimatorSettings, calibration: ActiveCalibration, poses: Poses, sink: Sink
     ) -> None:
         self._subband, self._calibration, self._sink = subband, calibration, sink
         self._rate_hz, self._max_sources = subband.passband.output_rate_hz, settings.max_sources
         pick_deg = None if settings.method == "pdp" else self._pick_deg
         geometry, band = subband.geometry, subband.passband
         self._solver = BearingSolver(geometry, Wavelengths(geometry, band), pick_deg, settings.max_sources > 1)
-        self._place = Place(
-            subband.name, geometry.frequency_hz, band.bandwidth_hz, self._rate_hz, bool(geometry.elevation_deg)
-        )
+        self._place = Place(subband.name, geometry.frequency_hz, band.bandwidth_hz, self._rate_hz, geometry, poses)
         self._is_ambiguous = SnapshotAmbiguity(subband.geometry)
         self._gap_owed: set[str] = set()
         self._bearing_flags = frozenset[str]()

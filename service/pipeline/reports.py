@@ -3,7 +3,10 @@
 import math
 from typing import NamedTuple, Protocol
 
+from pdpdoa.estimation.arrays.model import ArrayModel
 from pdpdoa.estimation.windows.solution import NO_SOLUTION, Arrival
+from pdpdoa.location.compass import compass_deg
+from pdpdoa.location.pose.poses import Pose, Poses
 
 from ..stream.messages import BearingReport, SnapshotsReport, Source
 
@@ -17,19 +20,21 @@ class Sink(Protocol):
 
 
 class Place(NamedTuple):
-    """Where in the spectrum a bearing was taken."""
+    """Where in the spectrum a bearing was taken, and by what."""
 
     band: str
     frequency_hz: float
     bandwidth_hz: float
     sample_rate_hz: float
-    has_elevation: bool
+    geometry: ArrayModel
+    poses: Poses
 
 
 def bearing_report(
     place: Place, time_ns: int, samples: int, arrivals: list[Arrival], coherence: float, power: float, flags: list[str]
 ) -> BearingReport:
-    first, sources = arrivals[0], [_source(arrival, place.has_elevation) for arrival in arrivals]
+    pose = place.poses.during(time_ns, samples / place.sample_rate_hz)
+    first, sources = arrivals[0], [_source(arrival, place.geometry, pose) for arrival in arrivals]
     return BearingReport(
         band=place.band,
         frequency_hz=place.frequency_hz,
@@ -48,10 +53,17 @@ def bearing_report(
         elevation_sigma_deg=sources[0].get("elevation_sigma_deg"),
         sources=[] if first is NO_SOLUTION.arrivals[0] else sources,
         bandwidth_hz=place.bandwidth_hz,
+        compass_deg=sources[0]["compass_deg"],
+        compass_sigma_deg=sources[0]["compass_sigma_deg"],
+        mirror_compass_deg=sources[0]["mirror_compass_deg"],
+        latitude_deg=pose.latitude_deg,
+        longitude_deg=pose.longitude_deg,
+        heading_deg=pose.heading_deg,
+        heading_error_deg=pose.heading_error_deg,
     )
 
 
-def _source(arrival: Arrival, has_elevation: bool) -> Source:
+def _source(arrival: Arrival, geometry: ArrayModel, pose: Pose) -> Source:
     source = Source(
         angle_deg=arrival.angles_deg[0],
         sigma_deg=arrival.sigmas_deg[0],
@@ -60,6 +72,12 @@ def _source(arrival: Arrival, has_elevation: bool) -> Source:
         snr_db=arrival.snr_db,
         echo=arrival.is_echo,
     )
-    if has_elevation:
+    if geometry.elevation_deg:
         source["elevation_deg"], source["elevation_sigma_deg"] = arrival.angles_deg[1], arrival.sigmas_deg[1]
+    source["compass_deg"] = source["compass_sigma_deg"] = source["mirror_compass_deg"] = None
+    if pose.heading_deg is not None and math.isfinite(angle_deg := source["angle_deg"]):
+        source["compass_deg"] = compass_deg(pose.heading_deg + angle_deg)
+        source["compass_sigma_deg"] = math.hypot(source["sigma_deg"], pose.heading_sigma_deg or 0.0)
+        if geometry.is_line:
+            source["mirror_compass_deg"] = compass_deg(pose.heading_deg + 180 - angle_deg)
     return source

@@ -18,6 +18,7 @@ from pdpdoa.estimation.windows.bearing import BearingSolver
 from pdpdoa.estimation.windows.signals import Signal, find_signals, worth_solving
 from pdpdoa.estimation.windows.solution import Solution
 from pdpdoa.estimation.windows.wavelength import KnownWavelength
+from pdpdoa.location.pose.poses import Poses
 
 from ..config.schema import SCAN
 from ..stream.messages import BearingReport
@@ -46,10 +47,11 @@ class ScanReporter:
         layout: Layout,
         limits: Limits,
         calibration: ActiveCalibration,
+        poses: Poses,
         sink: Sink,
     ) -> None:
         self._geometry, self._tuning, self._layout = geometry, tuning, layout
-        self._calibration, self._sink = calibration, sink
+        self._calibration, self._poses, self._sink = calibration, poses, sink
         self._max_signals, self._max_sources, self._min_snr_db = limits
         self._bin_hz = tuning.sample_rate_hz / layout.bins
         self._wavelength = KnownWavelength(geometry, tuning.sample_rate_hz)
@@ -139,7 +141,8 @@ class ScanReporter:
             frequency_hz=self._tuning.frequency_hz + self._offset_hz(extent.centre),
             bandwidth_hz=max(extent.width, 1) * self._bin_hz,
             sample_rate_hz=self._tuning.sample_rate_hz,
-            has_elevation=bool(self._geometry.elevation_deg),
+            geometry=self._geometry,
+            poses=self._poses,
         )
         power = sum(arrival.power for arrival in arrivals) * region.bins
         for arrival in arrivals:

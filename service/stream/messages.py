@@ -41,6 +41,10 @@ class Source(TypedDict):
     echo: bool
     elevation_deg: NotRequired[float]
     elevation_sigma_deg: NotRequired[float]
+    #: These are absent from the messages of earlier releases.
+    compass_deg: NotRequired[float | None]
+    compass_sigma_deg: NotRequired[float | None]
+    mirror_compass_deg: NotRequired[float | None]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -57,9 +61,16 @@ class BearingReport(BandReport):
     flags: list[str]
     elevation_deg: float | None = None
     elevation_sigma_deg: float | None = None
-    #: Both are absent from the messages of earlier releases.
+    #: The rest are absent from the messages of earlier releases.
     sources: list[Source] = dataclasses.field(default_factory=list)
     bandwidth_hz: float | None = None
+    compass_deg: float | None = None
+    compass_sigma_deg: float | None = None
+    mirror_compass_deg: float | None = None
+    latitude_deg: float | None = None
+    longitude_deg: float | None = None
+    heading_deg: float | None = None
+    heading_error_deg: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -90,6 +101,15 @@ class BandStatus(TypedDict):
     reason: str | None
 
 
+class LocationStatus(TypedDict):
+    state: str
+    reason: str
+    latitude_deg: float | None
+    longitude_deg: float | None
+    heading_deg: float | None
+    heading_sigma_deg: float | None
+
+
 class Counters(TypedDict):
     samples: int
     dropped_samples: dict[str, int]
@@ -99,6 +119,8 @@ class Counters(TypedDict):
     clock_steps: int
     #: Only with a scan.
     signals_left_out: NotRequired[int]
+    #: Only with gpsd.
+    unreadable_gpsd_lines: NotRequired[int]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -111,6 +133,8 @@ class StatusReport:
     queue_s: float = 0.0
     load: float = 0.0
     counters: Counters
+    #: Absent from the messages of earlier releases.
+    location: LocationStatus | None = None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

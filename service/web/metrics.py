@@ -9,6 +9,7 @@ from prometheus_client import CollectorRegistry, Histogram, Metric, ProcessColle
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
 from pdpdoa.calibration.active import STATES
+from pdpdoa.location.pose.poses import STATES as LOCATION_STATES
 
 from ..monitor import Monitor
 
@@ -48,14 +49,13 @@ class Metrics:
 
     def collect(self) -> Iterator[Metric]:
         status, bearings = self._monitor.status(), self._monitor.latest_bearings
-        counters, bands = status.counters, status.bands
+        counters, bands, location = status.counters, status.bands, status.location
+        assert location
 
-        def latest(key: str) -> dict[str, float]:
-            """NaN while the squelch is closed, so that a graph shows no bearing where there is none."""
-            return {
-                name: getattr(bearings[name].report, key) if band["state"] == "open" and name in bearings else math.nan
-                for name, band in bands.items()
-            }
+        def latest(key: str) -> dict[str, float | None]:
+            """None, and so NaN, while the squelch is closed, so that a graph shows no bearing where there is none."""
+            heard = (name for name, band in bands.items() if band["state"] == "open" and name in bearings)
+            return dict.fromkeys(bands) | {name: getattr(bearings[name].report, key) for name in heard}
 
         counter, gauge = CounterMetricFamily, GaugeMetricFamily
         calibration = {state: state == status.calibration["state"] for state in STATES}
@@ -77,12 +77,22 @@ class Metrics:
             (gauge, "bearing_degrees", "The latest bearing.", "band", latest("angle_deg")),
             (gauge, "bearing_sigma_degrees", "The latest bearing's error.", "band", latest("sigma_deg")),
             (gauge, "snr_decibels", "The latest bearing's SNR per element.", "band", latest("snr_db")),
+            (gauge, "compass_degrees", "The latest bearing from true north.", "band", latest("compass_deg")),
+            (gauge, "compass_sigma_degrees", "That bearing's error.", "band", latest("compass_sigma_deg")),
+            (gauge, "location_state", "1 for the location's present state.", "state",
+             {state: state == location["state"] for state in LOCATION_STATES}),
+            (gauge, "heading_degrees", "Where the array points, from true north.", None, location["heading_deg"]),
             (gauge, "build_info", "The release.", "version", {self._version: 1}),
         ]  # fmt: skip
         if self._has_elevation:
             families += [
                 (gauge, "elevation_degrees", "The latest bearing's elevation.", "band", latest("elevation_deg")),
                 (gauge, "elevation_sigma_degrees", "That elevation's error.", "band", latest("elevation_sigma_deg")),
+            ]
+        if "unreadable_gpsd_lines" in counters:
+            families += [
+                (gauge, "gpsd_up", "1 while gpsd answers.", None, location["state"] != "down"),
+                (counter, "gpsd_unreadable_lines", "Lines that were skipped.", None, counters["unreadable_gpsd_lines"]),
             ]
         if "signals_left_out" in counters:
             scan = self._monitor.pipeline and self._monitor.pipeline.scan
@@ -94,5 +104,5 @@ class Metrics:
         for kind, name, meaning, label, values in families:
             family = kind(f"pdpdoa_{name}", meaning, labels=[label] if label else [])
             for key, value in values.items() if label else [(None, values)]:
-                family.add_metric([key] if label else [], float(value))
+                family.add_metric([key] if label else [], math.nan if value is None else float(value))
             yield family

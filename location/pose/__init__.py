@@ -1,0 +1,1 @@
+"""Where an array was, and where it pointed, at any moment."""
