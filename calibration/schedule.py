@@ -62,7 +62,10 @@ def cut_stretches(
                 round(min(max((s - start_s) * rate_hz, 0), block.samples)) for s in (stretch.start_s, stretch.end_s)
             )
             if start < stop and values <= most_values:
-                own.append(dataclasses.replace(block, iq=block.iq[:, start:stop].copy()))
+                time_ns, file_s = block.time_ns + round(start / rate_hz * 1e9), block.file_s + start / rate_hz
+                own.append(
+                    dataclasses.replace(block, iq=block.iq[:, start:stop].copy(), time_ns=time_ns, file_s=file_s)
+                )
                 values += own[-1].iq.size
             end_s = start_s + block.samples / rate_hz
             if stop < block.samples:

@@ -21,7 +21,10 @@ if TYPE_CHECKING:
     from pdpdoa.calibration.schedule import Stretch
 
 LIVE = "live"
-FORMS = "a reference is REC@DEG, with an angle from -360 to 360, or REC@FILE.csv, or REC@injected"
+FORMS = (
+    "a reference is REC@DEG, with an angle from -360 to 360, or REC@FILE.csv, or REC@injected; "
+    "a T after the angle makes it a compass bearing from true north"
+)
 
 
 def calibrate(
@@ -30,7 +33,9 @@ def calibrate(
         typer.Argument(
             metavar="REC@DEG...",
             help="REC@-30 is a source at a known angle, and REC@injected one signal split to every channel. "
-            "REC@FILE.csv is many angles in one recording, with the columns start_s, end_s and angle_deg. "
+            "REC@215T is a source at a compass bearing from true north. "
+            "REC@FILE.csv is many angles in one recording, with the columns start_s, end_s, and angle_deg or "
+            "compass_deg. "
             "As REC, the word live takes samples from the configured source.",
         ),
     ],
@@ -61,17 +66,17 @@ def calibrate(
     on_stop_signal(_interrupt)  # So that the receiver is closed in good order.
     with contextlib.ExitStack() as stack:
         live, measured = None, []
-        for text, name, angle_deg in wanted:
+        for text, name, angle_deg, is_compass in wanted:
             if isinstance(angle_deg, list):
                 measured += from_schedule(settings, Path(name), angle_deg, band)
                 continue
             if name != LIVE:
-                measured.append(from_recording(settings, Path(name), angle_deg, band))
+                measured.append(from_recording(settings, Path(name), angle_deg, band, is_compass))
                 continue
             live = live or stack.enter_context(contextlib.closing(LiveReferences(settings, seconds, band)))
             if sys.stdin.isatty() and len(wanted) > 1:
                 typer.prompt(f"Set up {text}, then press Enter", default="", show_default=False, err=True)
-            measured.append(live.measure(angle_deg))
+            measured.append(live.measure(angle_deg, is_compass))
         result = fit(
             measured, settings.array.positions_m, settings.array.rows, fit_positions, angle_error_deg, fit_response
         )
@@ -94,18 +99,19 @@ def _interrupt() -> None:
     raise KeyboardInterrupt
 
 
-def _parse(text: str, on_line: bool) -> "tuple[str, float | list[Stretch] | None]":
-    """The recording, and its angle or its schedule. None stands for an injected signal."""
+def _parse(text: str, on_line: bool) -> "tuple[str, float | list[Stretch] | None, bool]":
+    """The recording; its angle, its schedule, or None for an injected signal; and whether the angle is from north."""
     name, at, place = text.rpartition("@")
     if at and place == "injected":
-        return name or LIVE, None
+        return name or LIVE, None, False
+    is_compass = place.endswith(("T", "t"))
     try:
-        angle_deg = float(place.replace("−", "-").removesuffix("°"))
+        angle_deg = float(place[: -1 if is_compass else None].replace("−", "-").rstrip().removesuffix("°"))
     except ValueError:
-        return _parse_schedule(text, on_line)
+        return *_parse_schedule(text, on_line), False
     if not at:
         raise InputError(f"{text}: {FORMS}")
-    return name or LIVE, _checked_angle(text, angle_deg, on_line)
+    return name or LIVE, _checked_angle(text, angle_deg, on_line and not is_compass), is_compass
 
 
 def _parse_schedule(text: str, on_line: bool) -> "tuple[str, list[Stretch]]":
@@ -122,7 +128,10 @@ def _parse_schedule(text: str, on_line: bool) -> "tuple[str, list[Stretch]]":
     if name in (LIVE, ""):
         raise InputError(f"{text}: a CSV's times count in a recording; make one with `pdpdoa record`")
     stretches = read_schedule(path)
-    return name, [dataclasses.replace(s, angle_deg=_checked_angle(s.label, s.angle_deg, on_line)) for s in stretches]
+    return name, [
+        dataclasses.replace(own, angle_deg=_checked_angle(own.label, own.angle_deg, on_line and not own.is_compass))
+        for own in stretches
+    ]
 
 
 def _checked_angle(label: str, angle_deg: float, on_line: bool) -> float:

@@ -19,10 +19,11 @@ from .monitor import HeardBearing, Monitor
 from .preflight import exposure_warnings, preflight, warm_up
 from .stream.messages import BearingReport, SnapshotsReport, StatusReport
 from .stream.publisher import Publisher
+from .web.app_feeds import AppFeeds
 from .web.live_feed import LiveFeed
 from .web.metrics import Metrics
 from .web.page_frame import page_frame
-from .web.server import HttpServer, Routes
+from .web.server import Events, HttpServer, Reply, Route, probe
 
 if TYPE_CHECKING:
     from .pipeline.pipeline import Pipeline
@@ -69,8 +70,7 @@ class Daemon:
         with contextlib.ExitStack() as stack:
             # The ports come first: a clash shows at once, and probes get answers while kernels compile.
             self._publisher = stack.enter_context(contextlib.closing(Publisher(config)))
-            routes = Routes(self._metrics.render, monitor.unhealthy, monitor.unready, self._feed)
-            server = stack.enter_context(contextlib.closing(HttpServer(config.http.listen, routes)))
+            server = stack.enter_context(contextlib.closing(HttpServer(config.http.listen, self._routes(), ["page"])))
             source, stored = preflight(config)
             log.info("publishing on %s; live page and metrics at %s", self._publisher.endpoint, server.url)
             for warning in exposure_warnings(config):
@@ -93,6 +93,17 @@ class Daemon:
             finally:
                 systemd.notify("STOPPING=1")
                 self.source_is_open = not acquisition.stop()
+
+    def _routes(self) -> dict[str, Route]:
+        apps = AppFeeds(self._config, self._monitor)
+        return {
+            "/metrics": lambda _: Reply(self._metrics.render(), "text/plain; version=0.0.4"),
+            "/healthz": probe(self._monitor.unhealthy),
+            "/readyz": probe(self._monitor.unready),
+            "/events": lambda _: Events(self._feed.events()),
+            "/DOA_value.html": apps.csv,
+            "/doa.xml": apps.xml,
+        }
 
     def _loop(self, pipeline: "Pipeline", acquisition: Acquisition) -> None:
         while not self.is_stopping:

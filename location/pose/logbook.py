@@ -6,7 +6,7 @@ from typing import Any
 
 from pdpdoa.drivers.source import Block
 
-from .poses import Pose, Poses, TrackedPoses
+from .poses import Pose, Poses
 from .recorded import LOCATION_KEY, TRACK_KEY
 from .track import STALE_S
 
@@ -26,7 +26,7 @@ class Logbook:
 
     def note(self, block: Block) -> None:
         poses, seconds = self._poses, block.samples / block.tuning.sample_rate_hz
-        if not isinstance(poses, TrackedPoses) or not poses.moves:
+        if not poses.moves:
             return
         poses.begin(block)
         poses.follow(block)
@@ -57,7 +57,6 @@ class Logbook:
         return keys
 
     def _row(self, file_s: float, track_s: float) -> list[float | None]:
-        assert isinstance(self._poses, TrackedPoses)
         pose = self._poses.over(track_s, 0.0)
         values = (file_s, pose.latitude_deg, pose.longitude_deg, pose.heading_deg, pose.varying_sigma_deg)
         return [value and round(value, digits) for value, digits in zip(values, (6, 7, 7, 2, 2), strict=True)]

@@ -16,6 +16,8 @@ from .track import Heading, Track
 STATES = ("none", "fixed", "recorded", "tracking", "no_heading", "no_fix", "down")
 #: A long window's heading is looked up this often, and at most so many times.
 LOOK_S, MOST_LOOKS = 0.2, 64
+#: A GPS that has a fix reports at least this often.
+REPORT_S = 1.5
 
 
 class Pose(NamedTuple):
@@ -47,8 +49,11 @@ class Poses:
     def start(self) -> None:
         """Begin to listen, if there is anything to listen to."""
 
-    def wait(self, most_s: float) -> None:
+    def wait_for_first(self) -> None:
         """Give the first measurement time to come."""
+
+    def wait_for_next(self) -> None:
+        """Until a measurement has come that is later than the samples so far."""
 
     def close(self) -> None:
         """Stop listening."""
@@ -61,6 +66,17 @@ class Poses:
 
     def during(self, time_ns: int, seconds: float) -> Pose:
         """The mean pose from this time of the samples on."""
+        return self.standing
+
+    @property
+    def moves(self) -> bool:
+        return False
+
+    def track_s(self, time_ns: int) -> float:
+        return time_ns / 1e9
+
+    def over(self, start_s: float, seconds: float) -> Pose:
+        """In the track's own time."""
         return self.standing
 
     def now(self) -> Pose:
@@ -110,11 +126,11 @@ class TrackedPoses(Poses):
         return time_ns / 1e9 + self._offset_s
 
     def over(self, start_s: float, seconds: float) -> Pose:
-        """In the track's own time."""
         looks = min(max(math.ceil(seconds / LOOK_S), 1), MOST_LOOKS)
         times_s = (start_s + seconds * (look + 0.5) / looks for look in range(looks))
         headings = [heading for time_s in times_s if (heading := self._track.heading(time_s, self._time_error_s))]
-        return self._pose(self._track.place(start_s + seconds / 2), _mean(headings) if len(headings) == looks else None)
+        heading = mean_heading(headings) if len(headings) == looks else None
+        return self._pose(self._track.place(start_s + seconds / 2), heading)
 
 
 class GpsdPoses(TrackedPoses):
@@ -131,10 +147,13 @@ class GpsdPoses(TrackedPoses):
     def start(self) -> None:
         self._gpsd.start()
 
-    def wait(self, most_s: float) -> None:
-        deadline_s = time.monotonic() + most_s
+    def wait_for_first(self) -> None:
+        deadline_s = time.monotonic() + REPORT_S
         while None in self.now() and time.monotonic() < deadline_s:
             time.sleep(0.02)
+
+    def wait_for_next(self) -> None:
+        time.sleep(REPORT_S)
 
     def close(self) -> None:
         self._gpsd.close()
@@ -163,7 +182,7 @@ def make_live_poses(settings: LocationSettings) -> Poses:
     return GpsdPoses(settings) if settings.gpsd else Poses(settings)
 
 
-def _mean(headings: list[Heading]) -> Heading:
+def mean_heading(headings: list[Heading]) -> Heading:
     """A signal need not have been on throughout, so a turn within the window counts as an error."""
     if len(headings) == 1:
         return headings[0]

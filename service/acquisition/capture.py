@@ -20,8 +20,6 @@ from .thread import Acquisition
 GIVE_UP_S = 10.0
 #: A Kraken may calibrate for a while before its first usable frame.
 WAIT_S = 120.0
-#: A GPS that has a fix reports at least once a second.
-FIRST_POSE_S = 1.5
 #: No one waits for these samples, so the queue may be long enough to ride out a slow disk.
 QUEUE_S = 4.0
 #: Samples wait in the receiver before they are handed over: Heimdall may hold two frames while it gathers
@@ -40,7 +38,7 @@ class Capture:
         self._acquisition, self.poses = Acquisition(source, self._queue), make_poses(config, source)
         self.poses.start()
         prepare(*input_kernels(settings))
-        self.poses.wait(FIRST_POSE_S)
+        self.poses.wait_for_first()
         self._acquisition.start()
 
     @property

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import logging
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -14,12 +14,16 @@ from pdpdoa.calibration.reference import Reference, measure
 from pdpdoa.calibration.reopening import try_reopening
 from pdpdoa.calibration.schedule import Stretch, cut_stretches
 from pdpdoa.common.array_types import Samples
-from pdpdoa.common.errors import InputError
+from pdpdoa.common.errors import InputError, blaming
 from pdpdoa.drivers.recordings.recording import Recording
 from pdpdoa.drivers.source import Block, Tuning
 from pdpdoa.dsp import DEFAULT_FALSE_ALARM
 from pdpdoa.dsp.squelch import holds_signal
 from pdpdoa.dsp.window import Window
+from pdpdoa.estimation.arrays.layout import is_line
+from pdpdoa.location.pose.poses import Poses
+from pdpdoa.location.pose.recorded import RecordedPoses
+from pdpdoa.location.pose.steady import SteadyHeading
 
 from ..config.schema import BandSettings, Config
 from ..pipeline.front_end import FrontEnd
@@ -40,11 +44,14 @@ NEEDS_PILOT = (
 )
 
 
-def from_recording(config: Config, path: Path, angle_deg: float | None, band: str | None) -> Reference:
-    settings = _band_named(config, band)
-    blocks = _open(config, path).blocks(BLOCK_SAMPLES, injected=angle_deg is None)
-    iq, tuning = _gather(_conditioned(config, blocks, config.for_recordings().remove_dc), str(path), settings)
-    return _measure(config, iq, tuning, str(path), angle_deg, settings)
+def from_recording(
+    config: Config, path: Path, angle_deg: float | None, band: str | None, is_compass: bool = False
+) -> Reference:
+    settings, recording = _band_named(config, band), _open(config, path)
+    blocks = recording.blocks(BLOCK_SAMPLES, injected=angle_deg is None)
+    blocks = _conditioned(config, blocks, config.for_recordings().remove_dc)
+    poses = RecordedPoses(recording, config.location) if is_compass else None
+    return _measure(config, blocks, str(path), angle_deg, settings, poses)
 
 
 def from_schedule(config: Config, path: Path, stretches: Sequence[Stretch], band: str | None) -> list[Reference]:
@@ -52,10 +59,10 @@ def from_schedule(config: Config, path: Path, stretches: Sequence[Stretch], band
     settings, references, refusals = _band_named(config, band), {}, []
     recording = _open(config, path)
     blocks = _conditioned(config, recording.blocks(BLOCK_SAMPLES), config.for_recordings().remove_dc)
+    poses = RecordedPoses(recording, config.location) if any(own.is_compass for own in stretches) else None
     for stretch, own in cut_stretches(blocks, recording.start_ns, stretches, MAX_VALUES):
         try:
-            iq, tuning = _gather(iter(own), stretch.label, settings)
-            references[stretch] = _measure(config, iq, tuning, stretch.label, stretch.angle_deg, settings)
+            references[stretch] = _measure(config, iter(own), stretch.label, stretch.angle_deg, settings, poses)
         except InputError as error:
             refusals.append(error)
             if len(refusals) > len(stretches) * BAD_SHARE:
@@ -88,11 +95,11 @@ class LiveReferences:
         if capture:
             capture.close()
 
-    def measure(self, angle_deg: float | None) -> Reference:
+    def measure(self, angle_deg: float | None, is_compass: bool = False) -> Reference:
         """From samples that are taken after this call."""
         if self._capture is None:
-            return self._measure_anew(angle_deg)
-        reference = self._listen(self._capture, angle_deg)
+            return self._measure_anew(angle_deg, is_compass)
+        reference = self._listen(self._capture, angle_deg, is_compass)
         survives = self._config.calibration.survives_reopen
         is_safe = reference.tuning.aligned if survives is None else survives
         if self._latest and self._capture.restarts != self._restarts and not is_safe:
@@ -116,17 +123,15 @@ class LiveReferences:
             return Fit(result.calibration, [*result.notes, note])
         return Fit(calibration, [*result.notes, KEEPS_PHASES if calibration.survives_reopen else NEEDS_PILOT])
 
-    def _measure_anew(self, angle_deg: float | None) -> Reference:
+    def _measure_anew(self, angle_deg: float | None, is_compass: bool = False) -> Reference:
         with contextlib.closing(Capture(self._config)) as capture:
-            return self._listen(capture, angle_deg)
+            return self._listen(capture, angle_deg, is_compass)
 
-    def _listen(self, capture: Capture, angle_deg: float | None) -> Reference:
-        config, blocks = self._config, capture.blocks(self._seconds)
-        try:
-            iq, tuning = _gather(_conditioned(config, blocks, config.source.remove_dc), "live", self._band)
-        finally:
-            capture.pause()
-        return _measure(config, iq, tuning, "live", angle_deg, self._band)
+    def _listen(self, capture: Capture, angle_deg: float | None, is_compass: bool) -> Reference:
+        config = self._config
+        blocks = _conditioned(config, capture.blocks(self._seconds), config.source.remove_dc)
+        poses = capture.poses if is_compass else None
+        return _measure(config, blocks, "live", angle_deg, self._band, poses, capture.pause)
 
 
 def _band_named(config: Config, name: str | None) -> BandSettings | None:
@@ -166,8 +171,28 @@ def _gather(blocks: Iterator[Block], label: str, band: BandSettings | None) -> t
 
 
 def _measure(
-    config: Config, iq: Samples, tuning: Tuning, label: str, angle_deg: float | None, band: BandSettings | None
+    config: Config,
+    blocks: Iterator[Block],
+    label: str,
+    angle_deg: float | None,
+    band: BandSettings | None,
+    poses: Poses | None,
+    when_gathered: Callable[[], None] = lambda: None,
 ) -> Reference:
+    """With `poses`, the angle is a compass bearing."""
+    heading = poses and SteadyHeading(poses)
+    try:
+        iq, tuning = _gather(heading.watch(blocks) if heading else blocks, label, band)
+    finally:
+        when_gathered()
+    if heading and angle_deg is not None:
+        with blaming(label):
+            angle_deg = heading.angle_deg(angle_deg)
+        if is_line(config.array.positions_m) and abs(angle_deg) > 90:
+            raise InputError(
+                f"{label}: that compass bearing is {angle_deg:.0f}° from the array's forward, and a line cannot tell "
+                "front from back; check the heading, or put the source in front"
+            )
     config.array.at(tuning.frequency_hz)
     if band and (problem := band.outside(tuning.frequency_hz, tuning.sample_rate_hz)):
         raise InputError(f"{label}: {problem}")

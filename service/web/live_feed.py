@@ -1,6 +1,5 @@
 """What the live page shows, as server-sent events. One frame is built for all viewers, and none for no one."""
 
-import contextlib
 import json
 import math
 import threading
@@ -14,7 +13,6 @@ from ..monitor import HeardBearing
 from .page_frame import HISTORY_S
 from .scan_feed import ScanFeed
 
-MAX_VIEWERS = 64
 FRAME_S = 0.2
 
 
@@ -29,7 +27,6 @@ class LiveFeed:
             name: deque(maxlen=round(HISTORY_S / FRAME_S)) for name in config.band_names
         }
         self._scan = ScanFeed(config.estimator.window_s) if config.scan else None
-        self._seats = threading.BoundedSemaphore(MAX_VIEWERS)
         self._building = threading.Lock()
         self._cache: dict[bool, tuple[float, bytes]] = {False: (-math.inf, b""), True: (-math.inf, b"")}
 
@@ -45,18 +42,8 @@ class LiveFeed:
         if not history or time_s // FRAME_S != history[-1][0] // FRAME_S:
             history.append([time_s, *(round(source["angle_deg"], 2) for source in heard.report.sources)])
 
-    @contextlib.contextmanager
-    def viewer(self) -> Iterator[Iterator[bytes] | None]:
-        """A viewer's events, or None if there is no seat."""
-        if not self._seats.acquire(blocking=False):
-            yield None
-            return
-        try:
-            yield self._events()
-        finally:
-            self._seats.release()
-
-    def _events(self) -> Iterator[bytes]:
+    def events(self) -> Iterator[bytes]:
+        """For one viewer."""
         yield self._current(history=True)
         while True:
             yield self._current(history=False)

@@ -1,37 +1,46 @@
-"""The read-only HTTP server: metrics, health, readiness and the live page."""
+"""The read-only HTTP server, for the daemon and for the map."""
 
 import contextlib
 import logging
 import socket
 import socketserver
 import threading
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from http.server import BaseHTTPRequestHandler
 from importlib import resources
-from typing import Any
+from typing import Any, NamedTuple
+from urllib.parse import parse_qsl
 
 from pdpdoa.common.addresses import split_address
 
-from .live_feed import MAX_VIEWERS, LiveFeed
-
 log = logging.getLogger(__name__)
 
+MAX_VIEWERS = 64
 #: Viewers can never take the connections that probes and Prometheus need.
 MAX_CONNECTIONS = MAX_VIEWERS + 64
 #: A client that neither sends nor reads for this long is dropped.
 TIMEOUT_S = 5.0
-TEXT = "text/plain; charset=utf-8"
 MEDIA_TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
 
 
-@dataclass(frozen=True)
-class Routes:
-    metrics: Callable[[], bytes]
-    #: Each gives what is wrong, or None.
-    unhealthy: Callable[[], str | None]
-    unready: Callable[[], str | None]
-    feed: LiveFeed
+class Reply(NamedTuple):
+    body: bytes
+    media_type: str = "text/plain"
+    code: int = 200
+
+
+class Events(NamedTuple):
+    """Server-sent events, which go on for as long as the viewer stays."""
+
+    stream: Iterator[bytes]
+
+
+#: It takes the keys of the query.
+Route = Callable[[Mapping[str, str]], Reply | Events]
+
+
+def probe(problem: Callable[[], str | None]) -> Route:
+    return lambda _: Reply(f"{text}\n".encode(), code=503) if (text := problem()) else Reply(b"ok\n")
 
 
 class HttpServer(socketserver.ThreadingTCPServer):
@@ -39,13 +48,19 @@ class HttpServer(socketserver.ThreadingTCPServer):
     daemon_threads = True
     request_queue_size = 128
 
-    def __init__(self, listen: str, routes: Routes) -> None:
+    def __init__(
+        self, listen: str, routes: Mapping[str, Route], folders: Sequence[str], image_sources: Sequence[str] = ()
+    ) -> None:
+        """The files of later `folders` hide those of earlier ones. Pages may load nothing else but those images."""
         self.routes = routes
         self.files = {
-            f"/{file.name}": (file.read_bytes(), f"{MEDIA_TYPES[ending]}; charset=utf-8")
-            for file in (resources.files(__package__) / "page").iterdir()
+            f"/{file.name}": Reply(file.read_bytes(), MEDIA_TYPES[ending])
+            for folder in folders
+            for file in (resources.files(__package__) / folder).iterdir()
             if (ending := file.name.rpartition(".")[2]) in MEDIA_TYPES
         }
+        self.policy = "default-src 'self'" + f"; img-src 'self' {' '.join(image_sources)}" * bool(image_sources)
+        self.seats = threading.BoundedSemaphore(MAX_VIEWERS)
         self._slots = threading.BoundedSemaphore(MAX_CONNECTIONS)
         host, port = split_address(listen)
         self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
@@ -85,38 +100,37 @@ class _Handler(BaseHTTPRequestHandler):
             super().handle()
 
     def do_GET(self) -> None:
-        path, routes = self.path.partition("?")[0], self.server.routes
-        if path == "/metrics":
-            self._reply(200, routes.metrics(), "text/plain; version=0.0.4; charset=utf-8")
-        elif path in ("/healthz", "/readyz"):
-            problem = routes.unhealthy() if path == "/healthz" else routes.unready()
-            self._reply(503 if problem else 200, f"{problem or 'ok'}\n".encode())
-        elif path == "/events":
-            self._stream(routes.feed)
-        elif file := self.server.files.get("/index.html" if path == "/" else path):
-            self._reply(200, *file)
+        path, _, query = self.path.partition("?")
+        if route := self.server.routes.get(path):
+            answer = route(dict(parse_qsl(query)))
         else:
-            self._reply(404, b"not found\n")
+            answer = self.server.files.get("/index.html" if path == "/" else path, Reply(b"not found\n", code=404))
+        if isinstance(answer, Events):
+            self._stream(answer)
+        else:
+            self._reply(*answer)
 
     do_HEAD = do_GET
 
-    def _stream(self, feed: LiveFeed) -> None:
-        with feed.viewer() as events:
-            if events is None:
-                self._reply(503, f"the limit of {MAX_VIEWERS} viewers is reached\n".encode())
-                return
-            self._reply(200, None, "text/event-stream")
-            for event in events if self.command == "GET" else ():
+    def _stream(self, events: Events) -> None:
+        if not self.server.seats.acquire(blocking=False):
+            self._reply(*Reply(f"the limit of {MAX_VIEWERS} viewers is reached\n".encode(), code=503))
+            return
+        try:
+            self._reply(None, "text/event-stream", 200)
+            for event in events.stream if self.command == "GET" else ():
                 self.wfile.write(event)
+        finally:
+            self.server.seats.release()
 
-    def _reply(self, code: int, body: bytes | None, media_type: str = TEXT) -> None:
+    def _reply(self, body: bytes | None, media_type: str, code: int) -> None:
         self.send_response(code)
-        self.send_header("Content-Type", media_type)
+        self.send_header("Content-Type", media_type if body is None else f"{media_type}; charset=utf-8")
         if body is not None:
             self.send_header("Content-Length", str(len(body)))
         self.send_header("Cache-Control", "no-store")
         self.send_header("X-Content-Type-Options", "nosniff")
-        self.send_header("Content-Security-Policy", "default-src 'self'")
+        self.send_header("Content-Security-Policy", self.server.policy)
         self.end_headers()
         if body and self.command == "GET":
             self.wfile.write(body)

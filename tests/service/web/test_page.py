@@ -8,7 +8,7 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from pdpdoa.service.client import subscribe
-from pdpdoa.service.web.live_feed import MAX_VIEWERS
+from pdpdoa.service.web.server import MAX_VIEWERS
 
 from support.needs import need_program
 from support.offline import ARRAY_TOML

@@ -1,0 +1,46 @@
+"""Turns a compass bearing into an angle from the array's forward, for samples during which the array stood still."""
+
+import statistics
+from collections.abc import Iterator
+
+from pdpdoa.common.errors import InputError
+from pdpdoa.drivers.source import Block
+
+from ..compass import turn_deg
+from .poses import Poses, mean_heading
+from .track import Heading
+
+#: A heading that is known worse, or that changes by more, would spoil a calibration.
+STEADY_DEG = 2.0
+
+
+class SteadyHeading:
+    def __init__(self, poses: Poses) -> None:
+        self._poses = poses
+        self._spans_s: list[tuple[float, float]] = []
+
+    def watch(self, blocks: Iterator[Block]) -> Iterator[Block]:
+        for block in blocks:
+            self._poses.begin(block)
+            self._poses.follow(block)
+            self._spans_s.append((self._poses.track_s(block.time_ns), block.samples / block.tuning.sample_rate_hz))
+            yield block
+
+    def angle_deg(self, compass_deg: float) -> float:
+        """Over the blocks that have been watched."""
+        self._poses.wait_for_next()
+        poses = [self._poses.over(*span_s) for span_s in self._spans_s]
+        headings = [Heading(own.heading_deg, 0.0) for own in poses if own.heading_deg is not None]
+        if len(headings) < len(poses):
+            raise InputError(
+                "a compass bearing needs the array's heading, which is not known; set location.heading_deg, or give "
+                "the angle from the array's forward"
+            )
+        heading = mean_heading(headings)
+        doubt_deg = max(heading.sigma_deg, statistics.median(own.varying_sigma_deg or 0.0 for own in poses))
+        if doubt_deg > STEADY_DEG:
+            raise InputError(
+                f"a compass bearing needs a steady heading, and the array's varies by {doubt_deg:.0f}°; "
+                "stand still, and use a compass or set location.heading_deg"
+            )
+        return turn_deg(heading.deg, compass_deg)
