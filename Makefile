@@ -4,13 +4,16 @@ FOLDERS := $(patsubst %/py.typed,%,$(wildcard */py.typed))
 
 KERNEL_TESTS := tests/common tests/dsp tests/estimation tests/drivers/sim tests/service/pipeline/test_scan.py
 
-.PHONY: run kernels test test-128 test-512 lint bench clean
+.PHONY: run demo kernels test test-128 test-512 lint bench clean
 
 run: .venv/installed  ## the daemon on a simulated circle, with its bearings on screen
 	@$(BIN)/pdpdoa listen & listener=$$!; $(BIN)/pdpdoa serve --config deploy/examples/circle.toml & daemon=$$!; \
 	trap 'kill $$daemon $$listener 2>/dev/null' INT TERM; \
 	while kill -0 $$daemon 2>/dev/null && kill -0 $$listener 2>/dev/null; do sleep 0.2; done; \
 	kill $$daemon $$listener 2>/dev/null; wait $$listener; wait $$daemon
+
+demo: .venv/installed  ## three simulated stations and a moving transmitter, on a map
+	@$(BIN)/pdpdoa demo
 
 # Each kernel is compiled once, ahead of the tests.
 kernels: .venv/installed-dev

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from . import array, calibrate, estimate, evaluate, listen, network, radio, serve, table
+from . import array, calibrate, estimate, evaluate, listen, locate, network, radio, serve, table
 
 
 def _group(description: str) -> typer.Typer:
@@ -46,7 +46,7 @@ def _add(group: typer.Typer, *commands: Callable[..., None]) -> typer.Typer:
 
 
 _add(app, serve.serve, serve.check, listen.listen, estimate.estimate, radio.devices, radio.record)
-_add(app, calibrate.calibrate, network.proxy, network.keygen)
+_add(app, calibrate.calibrate, locate.locate, locate.demo, network.proxy, network.keygen)
 app.add_typer(_add(_group("Precompute and describe the WPDP table."), table.build, table.show), name="table")
 app.add_typer(_add(_group("Judge a layout, or search for a good one."), array.check, array.design), name="array")
 app.add_typer(_add(_group("Compare the methods in simulation."), evaluate.paper, evaluate.array), name="evaluate")

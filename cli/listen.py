@@ -4,9 +4,9 @@ import itertools
 import signal
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
@@ -14,10 +14,7 @@ from pdpdoa.common.errors import InputError
 
 from .rows import RowFormat, RowWriter
 
-if TYPE_CHECKING:
-    from pdpdoa.service.client import Message
-
-TOPICS = ("bearing/", "snapshots/", "status/")
+TOPICS = ("bearing/", "snapshots/", "status/", "position/")
 #: Longer than a daemon's first start.
 PATIENCE_S = 60
 SecretKey = Annotated[Path | None, typer.Option("--secret-key", help="For CURVE: our own .key_secret file.")]
@@ -37,9 +34,9 @@ def listen(
     server_key: ServerKeys = None,
 ) -> None:
     """Show the stream: a live table on a terminal, JSON Lines in a pipe."""
-    from pdpdoa.service.client import subscribe
     from pdpdoa.service.stream.endpoints import DEFAULT_ENDPOINT
     from pdpdoa.service.stream.messages import keys_of
+    from pdpdoa.service.stream.subscription import Subscription
 
     endpoints = endpoints or [DEFAULT_ENDPOINT]
     live = sys.stdout.isatty() and not topic
@@ -47,8 +44,9 @@ def listen(
     for prefix in topics:
         if not any(kind.startswith(prefix) or prefix.startswith(kind) for kind in TOPICS):
             raise InputError(f"--topic: no topic starts with {prefix!r}; they start with {', '.join(TOPICS)}")
-    stream = subscribe(endpoints, topics, secret_key_file=secret_key, server_key_file=server_key)
-    messages = itertools.islice(_explaining_silence(stream, endpoints), count)
+    subscription = Subscription(endpoints, topics, secret_key_file=secret_key, server_key_file=server_key)
+    explain_silence(endpoints, lambda: subscription.has_heard)
+    messages = itertools.islice(subscription.messages(), count)
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that the terminal is put back.
     try:
         if live:
@@ -64,16 +62,12 @@ def listen(
         return  # The usual way to stop listening.
 
 
-def _explaining_silence(stream: "Iterator[Message]", endpoints: list[str]) -> "Iterator[Message]":
+def explain_silence(endpoints: list[str], has_heard: Callable[[], bool]) -> None:
     """ZeroMQ reports neither an absent daemon nor a refused key."""
     hint = (
         f"nothing from {', '.join(endpoints)} yet: the daemon may be down or hear no signal, or if it encrypts, "
         "--secret-key and --server-key may be missing or wrong"
     )
-    timer = threading.Timer(PATIENCE_S, lambda: print(hint, file=sys.stderr))
+    timer = threading.Timer(PATIENCE_S, lambda: None if has_heard() else print(hint, file=sys.stderr))
     timer.daemon = True
     timer.start()
-    first = next(stream)
-    timer.cancel()
-    yield first
-    yield from stream

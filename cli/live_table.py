@@ -39,20 +39,26 @@ def _direction(source: Source) -> tuple[str, str]:
     return f"{angle}, up {up}", f"{sigma}, up {up_sigma}"
 
 
-def _rows(bearing: Bearing, notes: list[str]) -> Iterator[list[Text]]:
+def _compass(source: Source) -> Text:
+    compass_deg, sigma_deg = source.get("compass_deg"), source.get("compass_sigma_deg")
+    return _text("–" if compass_deg is None else f"{round(compass_deg) % 360:03}° ± {sigma_deg or 0:.0f}°", "bold")
+
+
+def _rows(bearing: Bearing, notes: list[str], has_compass: bool) -> Iterator[list[Text]]:
     """One for each source."""
     # An earlier release's bearing is its only source, under the same keys.
     for index, source in enumerate(bearing.sources or [cast(Source, keys_of(bearing))]):
         angle, sigma = _direction(source)
         names = ("", f"  source {index + 1}") if index else (bearing.station, bearing.band)
         flags = ["echo"] * source.get("echo", False) if index else bearing.flags + notes
-        figures = sigma, f"{source['ambiguity']:.1%}", f"{source['snr_db']:.1f}"
-        yield [*map(_text, names), _text(angle, "bold"), *map(_text, figures), _text(" ".join(flags), "yellow")]
+        angles = [_text(angle, "bold"), _text(sigma), *[_compass(source)] * has_compass]
+        figures = f"{source['ambiguity']:.1%}", f"{source['snr_db']:.1f}"
+        yield [*map(_text, names), *angles, *map(_text, figures), _text(" ".join(flags), "yellow")]
 
 
-def _signal_table(scans: dict[str, HeardSignals], most: int) -> Table:
+def _signal_table(scans: dict[str, HeardSignals], most: int, has_compass: bool) -> Table:
     table, now_s = Table(box=box.SIMPLE_HEAD, pad_edge=False), time.monotonic()
-    for name in ("station", "MHz", "kHz wide", "bearing", "± 1σ", "SNR dB", "flags"):
+    for name in ("station", "MHz", "kHz wide", "bearing", "± 1σ", *["compass"] * has_compass, "SNR dB", "flags"):
         table.add_column(name, justify="left" if name in ("station", "flags") else "right")
     for station, heard in sorted(scans.items()):
         signals, more = heard.recent(now_s, max(most // len(scans), 3))
@@ -62,8 +68,9 @@ def _signal_table(scans: dict[str, HeardSignals], most: int) -> Table:
             others = [f"{'echo' if own['echo'] else 'also'} {own['angle_deg']:+.0f}°" for own in bearing.sources[1:]]
             place = station, f"{bearing.frequency_hz / 1e6:.4f}", f"{(bearing.bandwidth_hz or 0) / 1e3:.1f}"
             notes = " ".join(bearing.flags + others + [f"({age_s:.0f} s ago)"] * stale)
-            figures = _text(angle, "bold"), _text(sigma), _text(f"{bearing.snr_db:.1f}"), _text(notes, "yellow")
-            table.add_row(*map(_text, place), *figures, style="dim" if stale else None)
+            angles = [_text(angle, "bold"), _text(sigma), *[_compass(bearing.sources[0])] * has_compass]
+            figures = _text(f"{bearing.snr_db:.1f}"), _text(notes, "yellow")
+            table.add_row(*map(_text, place), *angles, *figures, style="dim" if stale else None)
         if more:
             table.add_row("", f"{more} more", style="dim")
     return table
@@ -74,18 +81,18 @@ def show(messages: Iterable[Message], endpoints: list[str]) -> None:
     scans: dict[str, HeardSignals] = {}
     #: The stations whose "scan" is a scan, and not a band of that name.
     scanning: set[str] = set()
-    missed, lock, console = 0, threading.Lock(), Console()
+    missed, has_compass, lock, console = 0, False, threading.Lock(), Console()
 
     def draw() -> Group:
-        table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
-        for name in ("station", "band", "bearing", "± 1σ", "wrong lobe", "SNR dB", "flags"):
+        table, compass = Table(box=box.SIMPLE_HEAD, pad_edge=False), has_compass
+        for name in ("station", "band", "bearing", "± 1σ", *["compass"] * compass, "wrong lobe", "SNR dB", "flags"):
             table.add_column(name, justify="left" if name in ("station", "band", "flags") else "right")
         notes = []
         for _, (message, received_s) in sorted(latest.copy().items()):
             age_s = time.monotonic() - received_s
             stale = age_s > STALE_S
             if isinstance(message, Bearing):
-                for row in _rows(message, [f"({age_s:.0f} s ago)"] * stale):
+                for row in _rows(message, [f"({age_s:.0f} s ago)"] * stale, compass):
                     table.add_row(*row, style="dim" if stale else None)
             elif isinstance(message, Status):
                 source = message.source
@@ -94,6 +101,8 @@ def show(messages: Iterable[Message], endpoints: list[str]) -> None:
                 line = f"source {state}, calibration {message.calibration['state']}, {lost} samples lost"
                 if left_out := message.counters.get("signals_left_out"):
                     line += f", {left_out} signals left out"
+                if message.location and message.location["state"] in ("down", "no_fix", "no_heading"):
+                    line += f"; {message.location['reason']}"
                 line = f"silent for {age_s:.0f} s" if stale else line
                 notes.append(_text(f"{message.station}: {line}", "red" if stale or state != "up" else "dim"))
         if missed:
@@ -101,7 +110,7 @@ def show(messages: Iterable[Message], endpoints: list[str]) -> None:
         tables = [table] if table.rows or not scans else []
         with lock:
             room = console.height - 7 - len(notes) - (len(table.rows) + 4) * len(tables)
-            return Group(*tables, *([_signal_table(scans, room)] if scans else []), *notes)
+            return Group(*tables, *([_signal_table(scans, room, compass)] if scans else []), *notes)
 
     # A daemon in the same terminal logs as it starts, which would tear the table.
     print(f"waiting for {', '.join(endpoints)} (a daemon's first start compiles its kernels)")
@@ -119,3 +128,4 @@ def show(messages: Iterable[Message], endpoints: list[str]) -> None:
             else:
                 latest[message.station, message.topic] = message, time.monotonic()
             missed += message.missed
+            has_compass |= isinstance(message, Bearing) and message.compass_deg is not None

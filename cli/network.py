@@ -9,13 +9,15 @@ import typer
 from .common import Force, on_stop_signal, output_file
 from .listen import SecretKey, ServerKeys
 
+AllowedKeys = Annotated[list[Path] | None, typer.Option(help="For CURVE: an admitted subscriber's .key file.")]
+
 
 def proxy(
     stations: Annotated[list[str], typer.Argument(help="The daemons' endpoints.")],
     bind: Annotated[str, typer.Option(help="The endpoint for subscribers.")] = "tcp://127.0.0.1:5557",
     secret_key: SecretKey = None,
     server_key: ServerKeys = None,
-    allow: Annotated[list[Path] | None, typer.Option(help="For CURVE: an admitted subscriber's .key file.")] = None,
+    allow: AllowedKeys = None,
 ) -> None:
     """Forward many stations' messages, unchanged, to one endpoint."""
     from pdpdoa.service.logs import log_to_stderr

@@ -3,10 +3,14 @@
 import logging
 import os
 import sys
+from typing import TYPE_CHECKING
 
 from pdpdoa.common.errors import blaming
 
 from .common import OptionalConfigFile, load, on_stop_signal
+
+if TYPE_CHECKING:
+    from pdpdoa.location.settings import LocationSettings
 
 log = logging.getLogger(__name__)
 
@@ -45,5 +49,16 @@ def check(config: OptionalConfigFile = None) -> None:
         print(f"WARNING {warning}", file=sys.stderr)
     print(
         f"{config or 'the default configuration'}: ok: {len(settings.array.positions_m)} elements, "
-        f"source {settings.source.kind}, bands {', '.join(settings.band_names)}"
+        f"source {settings.source.kind}, bands {', '.join(settings.band_names)}{_location(settings.location)}"
     )
+
+
+def _location(settings: "LocationSettings") -> str:
+    """In words, so that a swapped pair or a lost sign shows."""
+    parts = []
+    if settings.latitude_deg is not None and settings.longitude_deg is not None:
+        north, east = settings.latitude_deg, settings.longitude_deg
+        parts.append(f"at {abs(north):.5f}° {'NS'[north < 0]} {abs(east):.5f}° {'EW'[east < 0]}")
+    if settings.heading_deg is not None:
+        parts.append(f"heading {settings.heading_deg % 360:g}°")
+    return "".join(f", {part}" for part in parts + [f"gpsd at {settings.gpsd}"] * bool(settings.gpsd))

@@ -4,27 +4,14 @@ for bearing in subscribe("tcp://127.0.0.1:5556"):
     print(bearing.angle_deg, bearing.sigma_deg)
 """
 
-import asyncio
-import dataclasses
-import logging
-import time
 from collections.abc import AsyncGenerator, Generator, Sequence
 
-import zmq
-import zmq.asyncio
-
-from .stream.curve import KeyFile, connect_all
+from .stream.curve import KeyFile
 from .stream.endpoints import DEFAULT_ENDPOINT
-from .stream.messages import Bearing, Message, Snapshots, Source, Status, decode
+from .stream.messages import Bearing, Message, Position, Snapshots, Source, Status
+from .stream.subscription import Subscription
 
-__all__ = ["Bearing", "Message", "Snapshots", "Source", "Status", "subscribe", "subscribe_async"]
-
-log = logging.getLogger(__name__)
-
-#: Runs remembered, so that memory stays bounded however often stations restart.
-_MAX_RUNS = 10_000
-#: Newest-only mode stops catching up after this, in case the stream is faster than decoding.
-_CATCH_UP_S = 0.5
+__all__ = ["Bearing", "Message", "Position", "Snapshots", "Source", "Status", "subscribe", "subscribe_async"]
 
 
 def subscribe(
@@ -41,7 +28,7 @@ def subscribe(
     Parameters
     ----------
     topics
-        Prefixes, such as "bearing/", "snapshots/beacon/" or "status/". "" is everything.
+        Prefixes, such as "bearing/", "snapshots/beacon/", "status/" or "position/". "" is everything.
     newest_only
         Skip to the latest message of each station and topic, for a reader slower than the stream.
         What is skipped does not count as `missed`.
@@ -50,7 +37,7 @@ def subscribe(
     secret_key_file, server_key_file
         For CURVE: this client's secret key, and the public key of every endpoint or of each.
     """
-    return _Subscription(endpoint, topics, newest_only, timeout_s, secret_key_file, server_key_file).messages()
+    return Subscription(endpoint, topics, newest_only, timeout_s, secret_key_file, server_key_file).messages()
 
 
 def subscribe_async(
@@ -63,97 +50,5 @@ def subscribe_async(
     server_key_file: KeyFile | Sequence[KeyFile] | None = None,
 ) -> AsyncGenerator[Message, None]:
     """`subscribe` for `async for`."""
-    subscription = _Subscription(endpoint, topics, newest_only, timeout_s, secret_key_file, server_key_file)
+    subscription = Subscription(endpoint, topics, newest_only, timeout_s, secret_key_file, server_key_file)
     return subscription.messages_async()
-
-
-class _Subscription:
-    """Connects at once, so that nothing is missed between the call and the first read."""
-
-    def __init__(
-        self,
-        endpoint: str | Sequence[str],
-        topics: str | Sequence[str],
-        newest_only: bool,
-        timeout_s: float | None,
-        secret_key_file: KeyFile | None,
-        server_key_file: KeyFile | Sequence[KeyFile] | None,
-    ) -> None:
-        self._newest_only = newest_only
-        self._timeout_s = timeout_s
-        self._next_seq: dict[tuple[str, str], dict[str, int]] = {}
-        self._newest: dict[tuple[str, str], Message] = {}
-        self._warned = False
-        self._socket: zmq.Socket[bytes] = zmq.Context.instance().socket(zmq.SUB)
-        self._socket.setsockopt(zmq.LINGER, 0)
-        for topic in [topics] if isinstance(topics, str) else topics:
-            self._socket.subscribe(topic)
-        keys = server_key_file or []
-        connect_all(
-            self._socket,
-            [endpoint] if isinstance(endpoint, str) else endpoint,
-            secret_key_file,
-            keys if isinstance(keys, Sequence) and not isinstance(keys, str) else [keys],
-        )
-
-    def __del__(self) -> None:
-        self._socket.close()
-
-    def messages(self) -> Generator[Message, None, None]:
-        with self._socket:
-            while True:
-                if message := self._take():
-                    yield message
-                elif not self._socket.poll(self._timeout_ms):
-                    raise TimeoutError(f"no message for {self._timeout_s:g} s")
-
-    async def messages_async(self) -> AsyncGenerator[Message, None]:
-        with zmq.asyncio.Socket(self._socket) as waiting:
-            while True:
-                await asyncio.sleep(0)  # A busy stream must not starve the loop's other tasks.
-                if message := self._take():
-                    yield message
-                elif not await waiting.poll(self._timeout_ms):
-                    raise TimeoutError(f"no message for {self._timeout_s:g} s")
-
-    @property
-    def _timeout_ms(self) -> int | None:
-        return None if self._timeout_s is None else round(self._timeout_s * 1000)
-
-    def _take(self) -> Message | None:
-        """The next message that has already arrived."""
-        if not self._newest_only:
-            return self._receive()
-        deadline_s = time.monotonic() + _CATCH_UP_S
-        while time.monotonic() < deadline_s and (message := self._receive()):
-            key = message.station, message.topic
-            if skipped := self._newest.get(key):
-                missed, restarted = skipped.missed + message.missed, skipped.restarted or message.restarted
-                message = dataclasses.replace(message, missed=missed, restarted=restarted)
-            self._newest[key] = message
-        return self._newest.pop(next(iter(self._newest))) if self._newest else None
-
-    def _receive(self) -> Message | None:
-        while True:
-            try:
-                message = decode(self._socket.recv_multipart(zmq.NOBLOCK))
-            except zmq.Again:
-                return None
-            except ValueError as error:
-                if not self._warned:
-                    log.warning("skipping what cannot be read: %s", error)
-                self._warned = True
-                continue
-            if message:
-                return self._account(message)
-
-    def _account(self, message: Message) -> Message:
-        run, restarted = (message.station, str(message.run_id)), False
-        if run not in self._next_seq:
-            restarted = any(station == message.station for station, _ in self._next_seq)
-            if len(self._next_seq) >= _MAX_RUNS:
-                del self._next_seq[next(iter(self._next_seq))]
-            self._next_seq[run] = {}
-        missed = max(message.seq - self._next_seq[run].get(message.topic, message.seq), 0)
-        self._next_seq[run][message.topic] = message.seq + 1
-        return dataclasses.replace(message, missed=missed, restarted=restarted) if missed or restarted else message

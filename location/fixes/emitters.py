@@ -2,13 +2,13 @@
 
 import itertools
 import math
-from collections import Counter, defaultdict
+from collections import Counter
 
 from ..geodesy import geocentric_m
+from .position import SCAN
 from .sighting import Sighting
-from .site import Site, SiteBearing, thinned
+from .site import FEWEST_USED, Site, SiteBearing, thinned
 
-SCAN = "scan"
 #: A station's bearings from within this distance come from one place, and two stations' from within the second.
 SAME_SITE_M, SAME_MAST_M = 25.0, 1.0
 #: Past this many, every other one of the older half goes.
@@ -71,10 +71,21 @@ class Emitter:
         if len(self._sites) > MOST_SITES:
             self._keep(thinned(list(self._sites))[0])
 
-    def forget_before(self, time_ns: int) -> None:
+    def forget_before(self, time_ns: int) -> bool:
+        """Returns whether a whole site has gone."""
+        before = len(self._sites)
         for site in self._sites:
             site.forget_before(time_ns)
         self._keep([site for site in self._sites if site.sightings])
+        return len(self._sites) < before
+
+    def thin(self) -> None:
+        """Drop about a quarter of the bearings: each site's if they have many, and otherwise whole sites."""
+        if self.sightings < FEWEST_USED * len(self._sites):
+            self._keep(thinned(list(self._sites))[0])
+            return
+        for site in self._sites:
+            site.thin()
 
     def bearings(self) -> list[SiteBearing]:
         """One from each site, but for those from before the transmitter was seen to move."""
@@ -120,19 +131,22 @@ def _is_outdated(bearing: SiteBearing, witnesses: list[SiteBearing]) -> bool:
 class Emitters:
     def __init__(self, site_error_deg: float | None) -> None:
         self._site_error_deg = site_error_deg
-        self._by_band: dict[str, list[Emitter]] = defaultdict(list)
+        self._by_band: dict[str, list[Emitter]] = {}
         self._numbers = itertools.count(1)
         #: By number, in the order in which they were first heard.
         self.all: dict[int, Emitter] = {}
         #: How many bearings were of no use, by `Sighting.flaw`.
         self.left_out: Counter[str] = Counter()
 
+    def find(self, sighting: Sighting) -> Emitter | None:
+        emitter = min(self._by_band.get(sighting.band, ()), key=lambda own: own.mismatch(sighting), default=None)
+        return emitter if emitter and emitter.mismatch(sighting) < 1 else None
+
     def add(self, sighting: Sighting) -> Emitter:
-        known = self._by_band[sighting.band]
-        emitter = min(known, key=lambda own: own.mismatch(sighting), default=None)
-        if emitter is None or emitter.mismatch(sighting) >= 1:
+        emitter = self.find(sighting)
+        if emitter is None:
             emitter = Emitter(next(self._numbers), sighting, self._site_error_deg)
-            known.append(emitter)
+            self._by_band.setdefault(sighting.band, []).append(emitter)
             self.all[emitter.number] = emitter
         emitter.add(sighting)
         if sighting.flaw:

@@ -113,9 +113,8 @@ def _posteriors(bearings: list[SiteBearing]) -> tuple[list[tuple[Posterior, floa
     if np.abs(np.log([variances, shares])).max() > 0.05:
         is_understated = times**2 * float(np.median(variances)) >= min(UNDERSTATED) ** 2
         return [(Posterior(best.likelihood.scaled(variances, shares)), 1.0)], is_understated
-    return [(own, math.exp(log_odds - total)) for log_odds, _, own in tried], stated.log_evidence - total < math.log(
-        0.5
-    )
+    is_understated = stated.log_evidence - total < math.log(0.5)
+    return [(own, math.exp(log_odds - total)) for log_odds, _, own in tried], is_understated
 
 
 def _misfits(likelihood: Likelihood, residuals: Residuals) -> bool:

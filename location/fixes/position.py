@@ -2,6 +2,9 @@
 
 from dataclasses import dataclass
 
+#: The band of all that a scan finds. Only their frequencies tell its transmitters apart.
+SCAN = "scan"
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class PositionReport:
@@ -24,3 +27,10 @@ class PositionReport:
     ambiguity: float | None = None
     sites: int = 0
     wild_sites: int = 0
+
+
+def name_of(position: PositionReport) -> str:
+    """For a label."""
+    return (
+        f"{position.frequency_hz / 1e6:.4f} MHz" if position.band == SCAN and position.frequency_hz else position.band
+    )

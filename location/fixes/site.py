@@ -68,10 +68,13 @@ class Site:
         self.sightings.append(sighting)
         self._bearing = None
         if len(self.sightings) > MOST_SIGHTINGS:
-            self._sort()
-            self.sightings, dropped = thinned(self.sightings)
-            for kept, gone in zip(self.sightings, dropped, strict=False):
-                kept.bearings += gone.bearings
+            self.thin()
+
+    def thin(self) -> None:
+        self._sort()
+        self.sightings, dropped = thinned(self.sightings)
+        for kept, gone in zip(self.sightings, dropped, strict=False):
+            kept.bearings += gone.bearings
 
     def forget_before(self, time_ns: int) -> None:
         kept = [own for own in self.sightings if own.time_ns is None or own.time_ns >= time_ns]

@@ -35,6 +35,7 @@ from pdpdoa.estimation.arrays.layout import (
     wrapped_deg,
 )
 from pdpdoa.estimation.arrays.model import ArrayModel
+from pdpdoa.location.fixes.position import SCAN as SCAN
 from pdpdoa.location.settings import LocationSettings
 
 from ..stream.endpoints import DEFAULT_ENDPOINT, check_endpoint
@@ -47,7 +48,7 @@ MAX_BURST_WINDOW_S = 2
 #: Fewer samples than this in a window give no estimate of the noise, and so no honest error.
 MIN_WINDOW_SAMPLES = 2
 MAX_SIGNALS = 1024
-WIDEBAND, SCAN = "wideband", "scan"
+WIDEBAND = "wideband"
 NO_POSITIONS = "is missing; give it, or for a circle, circle = { elements = 5, radius_m = 0.2 }"
 _NUMBERS = TypeAdapter(list[float])
 

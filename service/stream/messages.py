@@ -14,6 +14,8 @@ import msgpack
 import numpy as np
 from numpy.typing import NDArray
 
+from pdpdoa.location.fixes.position import PositionReport
+
 MESSAGE_VERSION = 1
 #: The fields of `SnapshotsReport` that hold one value for each snapshot.
 COLUMNS = ("angle_deg", "coherence", "power_dbfs", "elevation_deg")
@@ -166,7 +168,15 @@ class Status(StatusReport, Message):
     pass
 
 
-def keys_of(report: BandReport | StatusReport | Message, before: dict[str, Any] | None = None) -> dict[str, Any]:
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Position(Message, PositionReport):
+    pass
+
+
+Report = BandReport | StatusReport | PositionReport
+
+
+def keys_of(report: Report | Message, before: dict[str, Any] | None = None) -> dict[str, Any]:
     """Its fields, without those that the array does not measure."""
     keys = (before or {}) | vars(report)
     for key in ELEVATION_KEYS:
@@ -182,13 +192,13 @@ class Envelope:
         self._shared: dict[str, Any] = {"version": MESSAGE_VERSION, "station": station, "run_id": uuid.uuid4().hex}
         self._sent: Counter[str] = Counter()
 
-    def wrap(self, topic: str, report: BandReport | StatusReport) -> dict[str, Any]:
+    def wrap(self, topic: str, report: Report) -> dict[str, Any]:
         self._shared["seq"] = seq = self._sent[topic]
         self._sent[topic] = seq + 1
         return keys_of(report, self._shared)
 
 
-_TYPES: dict[str, type[Message]] = {"bearing": Bearing, "snapshots": Snapshots, "status": Status}
+_TYPES: dict[str, type[Message]] = {"bearing": Bearing, "snapshots": Snapshots, "status": Status, "position": Position}
 _KEYS = {
     kind: {field.name for field in dataclasses.fields(cls)} - {"topic", "missed", "restarted"}
     for kind, cls in _TYPES.items()

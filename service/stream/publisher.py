@@ -1,6 +1,7 @@
 """Numbers messages and sends them on a ZeroMQ PUB socket. See docs/messages.md."""
 
 import math
+from collections.abc import Sequence
 
 import msgpack
 import zmq
@@ -9,9 +10,9 @@ import zmq.backend
 from pdpdoa.dsp import LONGEST_STEP_S
 
 from ..config.schema import Config
-from .curve import CurveServer
+from .curve import CurveServer, KeyFile
 from .endpoints import bind
-from .messages import COLUMNS, BandReport, Envelope, SnapshotsReport, StatusReport
+from .messages import COLUMNS, Envelope, Report, SnapshotsReport
 
 #: What a subscriber that stops reading may cost in memory. Past that, it alone loses messages.
 SUBSCRIBER_BYTES = 64 << 20
@@ -19,34 +20,33 @@ SUBSCRIBER_BYTES = 64 << 20
 _MORE, _send = int(zmq.SNDMORE), zmq.backend.Socket.send
 
 
-class Publisher:
+class Sender:
     """Used from one thread. Sending never waits for a subscriber."""
 
-    def __init__(self, config: Config) -> None:
-        settings = config.publish
-        self._envelope = Envelope(config.station)
+    def __init__(
+        self,
+        station: str,
+        endpoint: str,
+        secret_key_file: KeyFile | None,
+        allowed_keys: Sequence[KeyFile],
+        message_bytes: int = 0,
+    ) -> None:
+        self._envelope = Envelope(station)
         self._packer = msgpack.Packer()
         self._context = zmq.Context()
         self._socket = self._context.socket(zmq.PUB)
         self._curve: CurveServer | None = None
-        # A band has up to three samples for each hertz. Only one as wide as the stream may come in whole blocks.
-        widest_hz = max((band.bandwidth_hz for band in config.band), default=math.inf)
-        is_whole = 1.2 * widest_hz > (config.source.sample_rate_hz or 2.4e6)
-        samples = max(3 * widest_hz * LONGEST_STEP_S if config.band else 0, config.source.block_samples * is_whole)
-        message_bytes = int(
-            (16 if config.array.elevation_deg else 12) * samples * settings.snapshots * bool(config.bands)
-        )
         self._socket.sndhwm = min(max(SUBSCRIBER_BYTES // (message_bytes + 500), 16), 20_000)
         self._socket.maxmsgsize = 4096  # Subscribers send only their topics.
         try:
-            if settings.secret_key_file:
-                self._curve = CurveServer(self._socket, settings.secret_key_file, settings.allowed_keys)
-            self.endpoint = bind(self._socket, settings.endpoint)
+            if secret_key_file:
+                self._curve = CurveServer(self._socket, secret_key_file, allowed_keys)
+            self.endpoint = bind(self._socket, endpoint)
         except BaseException:
             self.close()
             raise
 
-    def send(self, topic: str, report: BandReport | StatusReport, latency_s: float | None = None) -> None:
+    def send(self, topic: str, report: Report, latency_s: float | None = None) -> None:
         message = self._envelope.wrap(topic, report)
         if latency_s is not None:
             message["latency_s"] = latency_s
@@ -62,3 +62,20 @@ class Publisher:
         if self._curve:
             self._curve.close()
         self._context.term()
+
+
+class Publisher(Sender):
+    """A station's."""
+
+    def __init__(self, config: Config) -> None:
+        settings = config.publish
+        # A band has up to three samples for each hertz. Only one as wide as the stream may come in whole blocks.
+        widest_hz = max((band.bandwidth_hz for band in config.band), default=math.inf)
+        is_whole = 1.2 * widest_hz > (config.source.sample_rate_hz or 2.4e6)
+        samples = max(3 * widest_hz * LONGEST_STEP_S if config.band else 0, config.source.block_samples * is_whole)
+        message_bytes = int(
+            (16 if config.array.elevation_deg else 12) * samples * settings.snapshots * bool(config.bands)
+        )
+        super().__init__(
+            config.station, settings.endpoint, settings.secret_key_file, settings.allowed_keys, message_bytes
+        )

@@ -1,7 +1,7 @@
 // Follows the daemon's event stream, and says so when it stops.
 
 import { drawDial } from "./dial.js";
-import { bandColour, byId, directionColour } from "./dom.js";
+import { bandColour, byId, directionColour, setAlerts, setPill } from "./dom.js";
 import * as panels from "./panels.js";
 import { historyPlot, spectrumPlot } from "./plots.js";
 import { scanPlots, showSignals, signalsOf, takeMarks } from "./scan.js";
@@ -100,10 +100,10 @@ function watch() {
   const nowMs = performance.now();
   const stale = heardMs === null || nowMs - heardMs > STALE_MS;
   document.body.classList.toggle("stale", stale);
-  panels.setPill("link", stale ? "stale" : "live", stale ? "bad" : "good");
+  setPill("link", stale ? "stale" : "live", stale ? "bad" : "good");
   if (stale) {
     const since = heardMs === null ? "yet" : `for ${Math.round((nowMs - heardMs) / 1000)} s`;
-    panels.setAlerts([[`No data from the daemon ${since}. Reconnecting…`, "bad"]]);
+    setAlerts([[`No data from the daemon ${since}. Reconnecting…`, "bad"]]);
   }
   const patienceMs = stream.readyState === EventSource.CLOSED ? RETRY_MS : SILENT_MS;
   if (nowMs - Math.max(triedMs, heardMs) > patienceMs) connect();

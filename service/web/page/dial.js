@@ -55,6 +55,19 @@ function face(frame, isLine) {
   return [...parts, ...elements(frame, isLine)];
 }
 
+// The points of the compass, inside the rim. A line's half dial may not hold north, so it also gets a small arrow.
+function cardinals(headingDeg, isLine) {
+  if (headingDeg === null) return [];
+  const letters = [..."NESW"].flatMap((letter, index) => {
+    const [x, y] = point(90 * index - headingDeg, RADIUS - (index ? 13 : 19));
+    return isLine && y > -4 ? [] : [shape("text", { class: index ? "cardinal" : "cardinal north", x, y }, letter)];
+  });
+  const arrow = (transform) => shape("path", { class: "north", d: "M0,-6L3.6,5L0,2.8L-3.6,5Z", transform });
+  if (!isLine) return [...letters, arrow(`rotate(${-headingDeg}) translate(0 ${6 - RADIUS})`)];
+  const [x, y] = point(-headingDeg, 11);
+  return [...letters, arrow(`translate(104 -100) rotate(${-headingDeg})`), shape("text", { class: "cardinal north", x: 104 + x, y: y - 100 }, "N")];
+}
+
 // A further source's needle is shorter, and an echo's is dashed.
 function needle(source, isFirst, isLine) {
   const { angle_deg: angle, sigma_deg: sigma, alt_angle_deg: alternative } = source;
@@ -80,5 +93,5 @@ export function drawDial(svg, frame, marks) {
       ? shape("g", { class: "mark", color: colour }, ...sources.map((source, index) => needle(source, !index, isLine)))
       : shape("g", { color: colour }, ...sources.map((source) => ray("other", source.angle_deg, 0.82 * RADIUS, RADIUS))),
   );
-  svg.replaceChildren(...face(frame, isLine), ...groups);
+  svg.replaceChildren(...face(frame, isLine), ...cardinals(frame.location.heading_deg, isLine), ...groups);
 }

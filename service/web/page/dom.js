@@ -9,6 +9,21 @@ export function element(tag, className, ...children) {
   return node;
 }
 
+export function setPill(id, text, tone) {
+  Object.assign(byId(id), { textContent: text, className: `pill ${tone}` });
+}
+
+export function setFacts(id, facts) {
+  const fact = ([name, value, tone = ""]) => element("div", "", element("dt", "", name), element("dd", tone, value));
+  byId(id).replaceChildren(...facts.map(fact));
+}
+
+// Replaced only on a change, or a screen reader would announce them five times a second.
+export function setAlerts(alerts) {
+  if (byId("alerts").textContent === alerts.map(([text]) => text).join("")) return;
+  byId("alerts").replaceChildren(...alerts.map(([text, tone]) => element("p", tone, text)));
+}
+
 export const themeColour = (name) => getComputedStyle(document.documentElement).getPropertyValue(name);
 
 // Steps of the golden angle keep any number of bands apart.
@@ -30,4 +45,11 @@ export function signed(value, digits) {
 export function measured(angleDeg, sigmaDeg) {
   const digits = sigmaDeg < 0.1 ? 2 : sigmaDeg < 10 ? 1 : 0;
   return [`${signed(angleDeg, digits)}°`, `± ${Math.max(sigmaDeg, 0.01).toFixed(digits)}°`];
+}
+
+// As navigators write it: three figures, from 000 to 359.
+export function compass(directionDeg, sigmaDeg) {
+  const digits = sigmaDeg < 10 ? 1 : 0;
+  const text = (Number(directionDeg.toFixed(digits)) % 360).toFixed(digits).padStart(3 + 2 * digits, "0");
+  return [`${text}°`, `± ${Math.max(sigmaDeg, 0.1).toFixed(digits)}°`];
 }

@@ -1,4 +1,4 @@
-import { bandColour, byId, element, measured, signed } from "./dom.js";
+import { bandColour, byId, compass, element, measured, setAlerts, setFacts, setPill, signed } from "./dom.js";
 
 const FLAG_MEANINGS = {
   clipped: "The receiver is clipping: lower the gain.",
@@ -6,29 +6,27 @@ const FLAG_MEANINGS = {
   dead_channel: "A channel is dead: check its antenna and cable.",
   invalid_samples: "The source delivers samples that are not numbers.",
 };
+const LOCATION_PILLS = {
+  none: ["", ""],
+  fixed: ["location: fixed", ""],
+  recorded: ["location: recorded", ""],
+  tracking: ["GPS: tracking", "good"],
+  no_heading: ["GPS: no heading", "warn"],
+  no_fix: ["GPS: no fix", "bad"],
+  down: ["GPS: down", "bad"],
+};
 
-export function setPill(id, text, tone) {
-  Object.assign(byId(id), { textContent: text, className: `pill ${tone}` });
-}
-
-function setFacts(id, facts) {
-  const fact = ([name, value, tone = ""]) => element("div", "", element("dt", "", name), element("dd", tone, value));
-  byId(id).replaceChildren(...facts.map(fact));
-}
-
-// Replaced only on a change, or a screen reader would announce them five times a second.
-export function setAlerts(alerts) {
-  if (byId("alerts").textContent === alerts.map(([text]) => text).join("")) return;
-  byId("alerts").replaceChildren(...alerts.map(([text, tone]) => element("p", tone, text)));
-}
-
-export function showState({ source, calibration, flags, bands }) {
+export function showState({ source, calibration, location, flags, bands }) {
   const sourceTone = { up: "good", down: "bad" }[source.state] ?? "warn";
   const uncalibrated = ["missing", "void"].includes(calibration.state);
   setPill("source", `${source.kind} ${source.state}`, sourceTone);
   setPill("calibration", `calibration: ${calibration.state}`, uncalibrated ? "bad" : calibration.state === "none" ? "" : "good");
   byId("calibration").title = calibration.reason;
+  const [locationText, locationTone] = LOCATION_PILLS[location.state];
+  setPill("location", locationText, locationTone);
+  byId("location").title = location.reason;
   setAlerts([
+    ...(["bad", "warn"].includes(locationTone) ? [[`Location: ${location.reason}`, locationTone]] : []),
     ...(source.state === "up" ? [] : [[`Source ${source.state}: ${source.reason}`, sourceTone]]),
     ...(uncalibrated ? [[`Bearings are uncalibrated: ${calibration.reason}`, "bad"]] : []),
     ...flags.map((flag) => [FLAG_MEANINGS[flag] ?? flag, "warn"]),
@@ -39,10 +37,18 @@ export function showState({ source, calibration, flags, bands }) {
 const elevation = (source) => measured(source.elevation_deg, source.elevation_sigma_deg).join(" ");
 const wrongLobe = ({ ambiguity }) => (ambiguity < 0.001 ? "< 0.1 %" : `${(100 * ambiguity).toFixed(1)} %`);
 
+function compassReadout(bearing) {
+  if (!Number.isFinite(bearing?.compass_deg)) return [];
+  const [direction, sigma] = compass(bearing.compass_deg, bearing.compass_sigma_deg);
+  const mirror = bearing.mirror_compass_deg === null ? "" : `, or ${compass(bearing.mirror_compass_deg, bearing.compass_sigma_deg)[0]} behind the line`;
+  return [element("b", "", direction), ` ${sigma} from true north${mirror}`];
+}
+
 export function showBearing({ name, bearing, fresh, ageS }, hasElevation) {
   byId("chosen").textContent = name;
   byId("bearing-card").classList.toggle("quiet", !fresh);
   [byId("angle").textContent, byId("sigma").textContent] = bearing ? measured(bearing.angle_deg, bearing.sigma_deg) : ["–", ""];
+  byId("compass").replaceChildren(...compassReadout(bearing));
   const silence = bearing ? `no signal for ${Math.round(ageS)} s` : "no signal yet";
   const flags = fresh ? bearing.flags.map((flag) => element("span", "pill warn", flag)) : [element("span", "pill", silence)];
   byId("flags").replaceChildren(...flags);
@@ -60,7 +66,8 @@ export function showBearing({ name, bearing, fresh, ageS }, hasElevation) {
 function showOtherSources(sources, hasElevation) {
   const item = (source, index) => {
     const [angle, sigma] = measured(source.angle_deg, source.sigma_deg);
-    const facts = [sigma, ...(hasElevation ? [`up ${elevation(source)}`] : []), `${source.snr_db.toFixed(1)} dB`];
+    const north = Number.isFinite(source.compass_deg) ? [`${compass(source.compass_deg, source.compass_sigma_deg)[0]} true`] : [];
+    const facts = [sigma, ...north, ...(hasElevation ? [`up ${elevation(source)}`] : []), `${source.snr_db.toFixed(1)} dB`];
     const doubt = source.ambiguity > 0.01 ? [element("span", "pill warn", `wrong lobe ${wrongLobe(source)}`)] : [];
     const name = element("span", "aside", source.echo ? `Source ${index + 2}, an echo` : `Source ${index + 2}`);
     return element("li", "", name, element("b", "", angle), element("span", "", facts.join(" · ")), ...doubt);

@@ -1,0 +1,93 @@
+"""Keeps positions up to date as bearings arrive, and forgets what is old."""
+
+import logging
+import math
+from dataclasses import dataclass, replace
+
+from .emitters import Emitter, Emitters
+from .fix import Fix, locate
+from .sighting import Sighting
+
+log = logging.getLogger(__name__)
+
+#: A position is worked out at most this often.
+UPDATE_S = 1.0
+#: Past the first, the transmitter that has been silent longest is forgotten. Past the second, bearings are thinned.
+MOST_EMITTERS, MOST_SIGHTINGS = 512, 100_000
+TOO_OLD = "are older than --max-age-s"
+
+
+@dataclass(slots=True)
+class _Watched:
+    emitter: Emitter
+    heard_s: float
+    #: When its position should next be given, if anything has changed.
+    due_s: float = math.inf
+
+
+class Watch:
+    """Its seconds are those of any steady clock."""
+
+    def __init__(self, site_error_deg: float | None, max_age_s: float) -> None:
+        self.emitters, self.max_age_s = Emitters(site_error_deg), max_age_s
+        #: From the one that has been silent longest.
+        self._watched: dict[int, _Watched] = {}
+        #: The latest of each transmitter, by its number.
+        self.fixes: dict[int, Fix] = {}
+        self._expired: list[Fix] = []
+
+    def add(self, sighting: Sighting, now_s: float, now_ns: int) -> str | None:
+        """Returns why it is of no use, if it is not. A station whose clock is ahead must not age the others."""
+        sighting.time_ns = now_ns if sighting.time_ns is None else min(sighting.time_ns, now_ns)
+        known = self.emitters.find(sighting)
+        if known and sighting.time_ns < self._oldest_ns(self._watched[known.number], now_s):
+            self.emitters.left_out[TOO_OLD] += 1
+            return TOO_OLD
+        emitter = self.emitters.add(sighting)
+        watched = self._watched.pop(emitter.number, None) or _Watched(emitter, now_s)
+        if sighting.time_ns == emitter.time_ns:
+            watched.heard_s = now_s
+        watched.due_s = min(watched.due_s, now_s + UPDATE_S)
+        self._watched[emitter.number] = watched
+        if len(self._watched) > MOST_EMITTERS:
+            log.warning("more than %d transmitters are heard; forgetting the one that is silent longest", MOST_EMITTERS)
+            self._forget(next(iter(self._watched.values())))
+        return sighting.flaw
+
+    def age(self, now_s: float) -> None:
+        """Call it about once a second."""
+        for watched in list(self._watched.values()):
+            if now_s - watched.heard_s > self.max_age_s:
+                self._forget(watched)
+            elif watched.emitter.forget_before(self._oldest_ns(watched, now_s)):
+                watched.due_s = min(watched.due_s, now_s)
+        counts = {watched.emitter: watched.emitter.sightings for watched in self._watched.values()}
+        excess = sum(counts.values()) - MOST_SIGHTINGS
+        for emitter in sorted(counts, key=lambda own: -counts[own]):
+            if excess > 0:
+                emitter.thin()
+                excess -= counts[emitter] - emitter.sightings
+
+    def next_fix(self, now_s: float) -> Fix | None:
+        """The one that has been due longest, if any is."""
+        if self._expired:
+            return self._expired.pop()
+        watched = min(self._watched.values(), key=lambda own: own.due_s, default=None)
+        if watched is None or watched.due_s > now_s:
+            return None
+        watched.due_s = math.inf
+        fix = self.fixes[watched.emitter.number] = locate(watched.emitter)
+        return fix
+
+    def _oldest_ns(self, watched: _Watched, now_s: float) -> int:
+        """By the stations' clocks, which need not agree with this host's."""
+        return (watched.emitter.time_ns or 0) + round((now_s - watched.heard_s - self.max_age_s) * 1e9)
+
+    def _forget(self, watched: _Watched) -> None:
+        emitter = watched.emitter
+        del self._watched[emitter.number]
+        self.emitters.remove(emitter)
+        if self.fixes.pop(emitter.number, None):
+            emitter.forget_before(1 << 63)
+            fix = locate(emitter)
+            self._expired.append(fix._replace(position=replace(fix.position, flags=["expired"])))

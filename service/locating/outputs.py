@@ -1,0 +1,77 @@
+"""Opens the places that fixes go to besides standard output, and closes them with an account of what was lost."""
+
+import contextlib
+import logging
+import socket
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from pdpdoa.common.addresses import split_address
+from pdpdoa.common.errors import InputError, blaming
+from pdpdoa.location.fixes.fix import Fix
+
+from ..stream.endpoints import check_endpoint, is_local, is_loopback
+from ..stream.publisher import Sender
+from ..web.map_feed import MapFeed, Tiles
+from .cot_sender import CotSender
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outputs:
+    bind: str | None = None
+    secret_key: Path | None = None
+    allowed_keys: list[Path] = field(default_factory=list)
+    http: str | None = None
+    tiles: Tiles | None = None
+    cot: str | None = None
+
+    @contextlib.contextmanager
+    def opened(self, valid_s: float, extras: Callable[[], dict[str, Any]]) -> Iterator[list[Callable[[Fix], None]]]:
+        """`valid_s` is how long a fix holds, and `extras` is as for `MapFeed`."""
+        outputs: list[Callable[[Fix], None]] = []
+        with contextlib.ExitStack() as stack:
+            if self.cot:
+                outputs.append(stack.enter_context(_cot(self.cot, valid_s)))
+            if self.bind:
+                outputs.append(stack.enter_context(self._publisher(self.bind)))
+            if self.http:
+                outputs.append(stack.enter_context(self._map(self.http, extras)))
+            yield outputs
+
+    @contextlib.contextmanager
+    def _publisher(self, endpoint: str) -> Iterator[Callable[[Fix], None]]:
+        with blaming("--bind"):
+            check_endpoint(endpoint)
+        secret_key = self.secret_key if self.allowed_keys else None
+        with contextlib.closing(Sender(socket.gethostname(), endpoint, secret_key, self.allowed_keys)) as sender:
+            log.info("publishing positions on %s", sender.endpoint)
+            if not (secret_key or is_local(endpoint)):
+                log.warning("%s is not loopback and has no encryption; pass --secret-key and --allow", endpoint)
+            yield lambda fix: sender.send(f"position/{fix.position.band}/", fix.position)
+
+    @contextlib.contextmanager
+    def _map(self, listen: str, extras: Callable[[], dict[str, Any]]) -> Iterator[Callable[[Fix], None]]:
+        try:
+            host, _ = split_address(listen)
+        except ValueError as error:
+            raise InputError(f"--http: {error}") from None
+        feed = MapFeed(self.tiles, extras)
+        with contextlib.closing(feed.serve(listen)) as server:
+            log.info("the map is at %s", server.url)
+            if not is_loopback(host):
+                log.warning(
+                    "%s is not loopback and has no authentication, so anyone who reaches it sees the map", listen
+                )
+            yield feed.note
+
+
+@contextlib.contextmanager
+def _cot(url: str, valid_s: float) -> Iterator[Callable[[Fix], None]]:
+    with contextlib.closing(CotSender(url, valid_s)) as sender:
+        yield sender.send
+    if sender.lost:
+        raise OSError(f"{sender.lost} Cursor-on-Target events were not sent: {sender.fault or 'it was too slow'}")

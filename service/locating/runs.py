@@ -1,0 +1,87 @@
+"""The two ways in which `pdpdoa locate` runs: once through files, or on and on with live stations."""
+
+import logging
+import threading
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pdpdoa.common.errors import InputError
+from pdpdoa.location.fixes.emitters import Emitters
+from pdpdoa.location.fixes.files import read_sightings
+from pdpdoa.location.fixes.fix import Fix, locate
+from pdpdoa.location.fixes.sighting import Sighting
+from pdpdoa.location.fixes.site import UNSTATED_ERROR_DEG
+from pdpdoa.location.fixes.watch import Watch
+
+from ..stream.subscription import Subscription
+from .locator import Locator
+from .outputs import Outputs
+from .stations import Stations
+
+log = logging.getLogger(__name__)
+
+LIVE_MAX_AGE_S = 600.0
+#: How long TAK shows a position that came from files.
+FILE_VALID_S = 3600.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Run:
+    outputs: Outputs
+    paths: Sequence[Path] = ()
+    sigma_deg: float | None = None
+    max_age_s: float | None = None
+    show: Callable[[list[Fix]], None] = lambda _: None
+
+    def once(self, serve: Callable[[], None]) -> None:
+        """With a map, it then calls `serve`, which returns when the map is no longer wanted."""
+        with self.outputs.opened(FILE_VALID_S, lambda: {"live": False}) as outputs:
+            emitters = Emitters(self.sigma_deg)
+            for sighting in self._sightings():
+                emitters.add(sighting)
+            if not emitters.all:
+                raise InputError("there are no bearings to work with")
+            _tell_left_out(emitters.left_out)
+            for emitter in emitters.all.values():
+                if self.max_age_s and emitter.time_ns:
+                    emitter.forget_before(emitter.time_ns - round(self.max_age_s * 1e9))
+            self.show(fixes := [locate(emitter) for emitter in emitters.all.values()])
+            for fix in fixes:
+                for output in outputs:
+                    output(fix)
+            if self.outputs.http:
+                serve()
+
+    def live(
+        self, subscription: Subscription, stop: threading.Event, extras: Callable[[], dict[str, Any]] = dict
+    ) -> None:
+        """`extras` gives further keys for the map."""
+        watch, stations = Watch(self.sigma_deg, self.max_age_s or LIVE_MAX_AGE_S), Stations()
+        with self.outputs.opened(
+            watch.max_age_s, lambda: {"live": True, "stations": stations.listed()} | extras()
+        ) as outputs:
+            for sighting in self._sightings():
+                watch.add(sighting, time.monotonic(), time.time_ns())
+            Locator(watch, stations, [lambda fix: self.show([fix]), *outputs]).run(subscription, stop)
+            _tell_left_out(watch.emitters.left_out)
+
+    def _sightings(self) -> Iterator[Sighting]:
+        for path in self.paths:
+            count = unstated = 0
+            for sighting in read_sightings(path):
+                count += 1
+                unstated += not sighting.flaw and sighting.directions[0].sigma_deg is None
+                yield sighting
+            if not count:
+                log.warning("%s: holds no bearings", path)
+            if unstated and not self.sigma_deg:
+                log.warning("%s: states no error, so %g° is assumed; see --sigma-deg", path, UNSTATED_ERROR_DEG)
+
+
+def _tell_left_out(left_out: Counter[str]) -> None:
+    if left_out:
+        log.warning("bearings left out: %s", "; ".join(f"{count} {flaw}" for flaw, count in left_out.items()))
