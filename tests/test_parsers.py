@@ -22,9 +22,13 @@ from pdpdoa.drivers.settings import HeimdallSettings, KrakenSuiteSettings
 from pdpdoa.drivers.source import SourceError
 from pdpdoa.estimation import InputError, Table
 from pdpdoa.estimation.pdp.table import _checksum
+from pdpdoa.location.formats.geojson import feature_collection
 from pdpdoa.service.config.file import load_config
+from pdpdoa.service.locating.outputs import Outputs
+from pdpdoa.service.locating.runs import Run
 from pdpdoa.service.preflight import preflight
 
+from support.fields import ring, write_jsonl
 from support.kraken import Server, heimdall_header, suite_packet
 from support.offline import Bench, estimate, make_config
 from support.signals import scene
@@ -141,12 +145,27 @@ def test_calibration(folder, data):
 
 
 @settings(max_examples=400)
-@given(json_forms("recording-v1.sigmf-meta"))
+@given(json_forms("recording-v1.sigmf-meta") | json_forms("recording-v1.2.sigmf-meta"))
 def test_sigmf_metadata(folder, data):
     shutil.copy(SAMPLES / "recording-v1.sigmf-data", folder / "r.sigmf-data")
     (folder / "r.sigmf-meta").write_bytes(data)
     with only_clear_errors():
         estimate(folder / "r", make_config(POSITIONS_M))
+
+
+BEARINGS = ring(np.random.default_rng(1), 3, time_ns=5, frequency_hz=1e8, bandwidth_hz=1e4, compass_sigma_deg=1.0)
+BEARINGS[0] |= {"angle_deg": 5, "alt_angle_deg": 50, "ambiguity": 0.1, "mirror_compass_deg": 9, "flags": ["gap"]}
+BEARINGS[1] |= {"heading_error_deg": 1, "sources": [{"compass_deg": 3}, {"compass_deg": 8, "sigma_deg": 1}]}
+
+
+@settings(max_examples=400)
+@given(altered(BEARINGS), st.sampled_from([None, 0, 90]))
+def test_bearings(folder, bearings, sigma_deg):
+    paths, outputs = [write_jsonl(folder / "b.jsonl", bearings)], Outputs()
+    with only_clear_errors():
+        run = Run(outputs=outputs, paths=paths, sigma_deg=sigma_deg, show=(fixes := []).extend)
+        run.once(print)
+        json.dumps(feature_collection(fixes), allow_nan=False)
 
 
 @given(st.data(), st.sampled_from(["w", "w:gz"]))

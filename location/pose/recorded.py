@@ -1,6 +1,5 @@
 """The poses that a recording's metadata gives: ours, the Kraken suite's, or SigMF's own."""
 
-import itertools
 import logging
 import math
 from collections.abc import Iterator
@@ -17,12 +16,12 @@ from ..geodesy import Point, course
 from ..settings import Latitude, LocationSettings, Longitude
 from .gpsd_reports import SLOWEST_M_S, course_heading
 from .poses import Pose, TrackedPoses
-from .track import STALE_S, Heading, Series, Track
+from .track import STALE_S, Heading, Series, Steps, Track
 
 log = logging.getLogger(__name__)
 
 LOCATION_KEY, TRACK_KEY = "pdpdoa:location", "pdpdoa:track"
-#: A value that holds is repeated this often, so that it never grows stale.
+#: A standstill is repeated this often, so that it never grows stale.
 LOOK_AGAIN_S = 1.0
 #: Once a second, the suite adds a row if the station has moved or turned, and otherwise after this long.
 KRAKEN_QUIET_S = 31.0
@@ -106,9 +105,10 @@ def _read(recording: Recording, configured: LocationSettings) -> tuple[dict[str,
         _follow_kraken(track, [start, *rows] if start.place and rows[0].seconds > 0 else rows)
         return {"mount_deg": configured.mount_deg} if track.compass else {}, track
     captures = _ROWS.validate_python([_capture_row(keys | own, start_s) for start_s, own in recording.capture_keys])
-    place = start.place or _held(track.places, [(row.seconds, row.place) for row in captures], recording)
+    track.places, track.compass = Steps(), Steps()
+    place = start.place or _held(track.places, [(row.seconds, row.place) for row in captures])
     headings = [(row.seconds, None if row.heading_deg is None else Heading(row.heading_deg, 0.0)) for row in captures]
-    heading = _held(track.compass, headings, recording)
+    heading = _held(track.compass, headings)
     heading_deg = heading.deg if heading else None if track.compass else start.heading_deg
     stored = dict(zip(("latitude_deg", "longitude_deg"), place or (), strict=False))
     return stored | ({} if heading_deg is None else {"heading_deg": heading_deg}), track
@@ -121,15 +121,12 @@ def _capture_row(keys: dict[str, Any], start_s: float) -> list[Any]:
     return [start_s, latitude_deg, longitude_deg, keys.get("spatial:aperture_azimuth")]
 
 
-def _held(series: Series[Value], values: list[tuple[float, Value | None]], recording: Recording) -> Value | None:
-    """Returns the one value that all captures have. If they differ, each goes into the series for its whole length."""
+def _held(series: Series[Value], values: list[tuple[float, Value | None]]) -> Value | None:
+    """Returns the one value that all captures have. If they differ, they go into the series."""
     if len({value for _, value in values}) <= 1:
         return values[0][1] if values else None
-    end_s = recording.samples / min(tuning.sample_rate_hz for tuning in recording.tunings)
-    for (start_s, value), (stop_s, _) in itertools.pairwise([*values, (end_s, None)]):
-        steps = min(max(math.ceil((stop_s - start_s) / LOOK_AGAIN_S), 1), 100_000)
-        for step in range(steps + 1):
-            series.add(start_s + (stop_s - start_s) * step / steps * (1 - 1e-6), value)
+    for start_s, value in values:
+        series.add(start_s, value)
     return None
 
 

@@ -71,6 +71,14 @@ class Series(Generic[Value]):
             return _Stretch(value, time_s - times_s[index], neighbour(earlier), neighbour(index + 1))
 
 
+class Steps(Series[Value]):
+    """Each value holds until the next, however long that is."""
+
+    def around(self, time_s: float) -> _Stretch[Value] | None:
+        index = bisect.bisect_right(self._times_s, time_s) - 1
+        return None if index < 0 or (value := self._values[index]) is None else _Stretch(value, 0.0, None, None)
+
+
 class Track:
     def __init__(self, most: float = math.inf) -> None:
         """It keeps the `most` latest measurements of each kind."""

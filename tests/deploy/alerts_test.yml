@@ -14,7 +14,13 @@ tests:
       - {series: 'pdpdoa_latency_seconds_bucket{instance="roof",topic="bearing",le="0.25"}', values: "0+100x5 500x15"}
       - {series: 'pdpdoa_latency_seconds_bucket{instance="roof",topic="bearing",le="0.5"}', values: "0+100x21"}
       - {series: 'pdpdoa_latency_seconds_bucket{instance="roof",topic="bearing",le="+Inf"}', values: "0+100x21"}
+      - {series: 'pdpdoa_location_state{instance="roof",state="no_heading"}', values: "1 1 1 0 0"}
+      - {series: 'pdpdoa_location_state{instance="roof",state="no_fix"}', values: "0 0 0 1 0"}
+      - {series: 'pdpdoa_location_state{instance="roof",state="down"}', values: "0 0 0 0 1"}
+      - {series: 'pdpdoa_gpsd_unreadable_lines_total{instance="roof"}', values: "0 0 0 0 7"}
     alert_rule_test:
+      - {eval_time: 3m, alertname: PdpdoaLocationLost}
+      - {eval_time: 3m, alertname: PdpdoaGpsdUnreadable}
       - {eval_time: 1m, alertname: PdpdoaUnreachable}
       - {eval_time: 1m, alertname: PdpdoaSourceDown}
       - {eval_time: 2m, alertname: PdpdoaCalibrationVoid}
@@ -51,3 +57,13 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, instance: roof, topic: bearing}
             exp_annotations: {summary: "Bearings at roof are over 250 ms late."}
+      - eval_time: 4m
+        alertname: PdpdoaLocationLost
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: roof}
+            exp_annotations: {summary: "roof does not know its place: gpsd is down or has no fix."}
+      - eval_time: 4m
+        alertname: PdpdoaGpsdUnreadable
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: roof}
+            exp_annotations: {summary: "roof cannot read some of what gpsd sends."}

@@ -1,11 +1,16 @@
-"""Bearings of a transmitter from stations in the field, made with nothing of the product's."""
+"""Bearings of a transmitter from stations in the field. Only `fixes` and `position` use the product."""
 
 import csv
 import json
 import math
+from xml.etree import ElementTree
 
 import numpy as np
 from pyproj import Geod
+
+from pdpdoa.location.fixes.emitters import Emitters
+from pdpdoa.location.fixes.fix import locate
+from pdpdoa.location.fixes.sighting import read_sighting
 
 GEOD = Geod(ellps="WGS84")
 HOME = (50.0, 8.0)
@@ -76,6 +81,25 @@ def drive(rng, count=100, sigma_deg=2.0, shared_m=0.0, askew_deg=0.0, target=HOM
         error = memory * error + math.sqrt(1 - memory**2) * rng.normal()
         place = away(place, course_deg + bend_deg * (index > count / 2), step_m)
     return rows
+
+
+def aggregated_deg(document):
+    """The compass bearing that DF-Aggregator takes from a station's XML."""
+    root = ElementTree.fromstring(document)
+    direction_deg = float(root.findtext("LOCATION/HEADING")) + 360 - float(root.findtext("DOA"))
+    return direction_deg - 360 if direction_deg > 359 else direction_deg
+
+
+def fixes(rows, sigma_deg=None):
+    emitters = Emitters(sigma_deg)
+    for row in rows:
+        emitters.add(read_sighting(row, "a row"))
+    return [locate(emitter) for emitter in emitters.all.values()]
+
+
+def position(rows, sigma_deg=None):
+    (fix,) = fixes(rows, sigma_deg)
+    return vars(fix.position)
 
 
 def write_jsonl(path, rows):

@@ -5,12 +5,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from pdpdoa.service.client import subscribe
 from pdpdoa.service.web.server import MAX_VIEWERS
 
-from support.needs import need_program
 from support.offline import ARRAY_TOML
 from support.running import on_terminal, wait_for
 
@@ -31,17 +30,10 @@ bandwidth_hz = 10e3
 name = "empty"
 frequency_hz = 0.99995e9
 bandwidth_hz = 10e3
+[location]
+heading_deg = 330
 """
 SPECTRUM_PAGE = Path(__file__).parents[3] / "docs" / "spectrum.md"
-QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
-
-
-@pytest.fixture
-def page():
-    chromium = need_program("chromium", "chromium")
-    expect.set_options(timeout=30_000)
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=chromium, args=QUIET).new_page()
 
 
 def test_the_page_shows_the_bearing_and_survives_a_restart(serve, page):
@@ -54,6 +46,8 @@ def test_the_page_shows_the_bearing_and_survives_a_restart(serve, page):
     expect(page.locator("#station")).to_have_text(MARKUP)
     expect(page.locator("#channels tr")).to_have_count(5)
     assert float(page.locator("#dial .needle").get_attribute("x2")) == pytest.approx(34.2, abs=0.1)
+    expect(page.locator("#compass")).to_have_text("350.0° ± 2.0° from true north, or 130.0° behind the line")
+    assert float(page.locator("#dial text.north").first.get_attribute("x")) == pytest.approx(40.5)
     assert page.locator("img").count() == 0
     expect(page.locator("#health")).to_contain_text(re.compile(r"Latency\s*\d+\.\d ms"))
     assert not re.search("NaN|undefined|null", page.inner_text("body"))
