@@ -18,8 +18,9 @@ from .position import PositionReport
 from .posterior import CHI2_95, Posterior, ellipse_of
 from .site import SiteBearing
 
-#: The odds that all errors are so many times their sigmas.
-UNDERSTATED = {2: 0.06, 4: 0.04, 8: 0.02}
+#: The odds that all errors are so many times their sigmas. The worst is rarer than one wild site, or it would be
+#: taken to explain that.
+UNDERSTATED = {2: 0.06, 4: 0.02, 8: 0.005}
 #: From this many sites on, a station's bearings show their own error. Its stated error counts as so many more.
 TRAIL_SITES, STATED_SITES = 12, 4
 FEWEST_INDEPENDENT = 3

@@ -3,6 +3,7 @@
 import logging
 import threading
 import time
+import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -46,6 +47,7 @@ class Run:
             if not emitters.all:
                 raise InputError("there are no bearings to work with")
             _tell_left_out(emitters.left_out)
+            _tell_near_twins({emitter.band for emitter in emitters.all.values()})
             for emitter in emitters.all.values():
                 if self.max_age_s and emitter.time_ns:
                     emitter.forget_before(emitter.time_ns - round(self.max_age_s * 1e9))
@@ -85,3 +87,14 @@ class Run:
 def _tell_left_out(left_out: Counter[str]) -> None:
     if left_out:
         log.warning("bearings left out: %s", "; ".join(f"{count} {flaw}" for flaw, count in left_out.items()))
+
+
+def _tell_near_twins(bands: set[str]) -> None:
+    """A name that was typed in two ways splits one transmitter's bearings."""
+    first_of: dict[str, str] = {}
+    for band in sorted(bands):
+        first = first_of.setdefault(unicodedata.normalize("NFKC", band).casefold().strip(" ."), band)
+        if first != band:
+            log.warning(
+                "the bands %a and %a are taken for two transmitters; if they are one, spell them alike", first, band
+            )

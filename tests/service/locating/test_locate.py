@@ -1,9 +1,11 @@
 import contextlib
 import csv
 import json
+import re
 import socket
 import subprocess
 import time
+from pathlib import Path
 from xml.etree import ElementTree
 
 import msgpack
@@ -93,6 +95,17 @@ def test_files_give_a_position_for_each_band_in_each_format(rng, tmp_path):
     assert (list(table[0]), [own["band"] for own in table]) == (list(fox), ["'=fox", "hare"])
     features = json.loads(run("locate", first, "--format", "geojson").stdout)["features"]
     assert features[0]["geometry"]["coordinates"] == [fox["longitude_deg"], fox["latitude_deg"]]
+
+
+def test_the_manuals_example_gives_its_position():
+    manual = (Path(__file__).parents[3] / "docs" / "locating.md").read_text()
+    (found,) = rows(run("locate", "-", "--sigma-deg", 3, input=re.search("```csv\n(.*?)```", manual, re.DOTALL)[1]))
+    assert f"{found['latitude_deg']:.3f}° N, {found['longitude_deg']:.3f}° E" in manual
+
+
+def test_a_band_that_is_spelt_in_two_ways_is_pointed_out(rng, tmp_path):
+    path = write_csv(tmp_path / "b.csv", ring(rng) + ring(rng, band="Fox"))
+    assert "'Fox' and 'fox' are taken for two transmitters" in run("locate", path).stderr
 
 
 @pytest.mark.parametrize(
