@@ -10,6 +10,8 @@ const TIMEOUT_MS = 4000;
 const PADDING_PX = [70, 70];
 
 const map = L.map("map", { zoomSnap: 0.25, zoomAnimation: false, minZoom: 1, maxZoom: 20, attributionControl: false }).setView([20, 0], 2);
+// Leaflet rounds to whole pixels, which makes a small ellipse ragged.
+map.latLngToLayerPoint = (place) => map.project(L.latLng(place)).subtract(map.getPixelOrigin());
 const layers = new Layers(map, choose);
 let chosenNumber = "";
 // What the view follows: "all", "chosen", or nothing once the user has moved it.
