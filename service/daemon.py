@@ -40,7 +40,11 @@ HELD_MESSAGES = 32
 
 
 def _states(status: StatusReport) -> object:
-    return status.calibration, status.flags, status.location and status.location["state"]
+    return status.source, status.calibration, status.flags, status.location and status.location["state"]
+
+
+def _source_text(status: StatusReport) -> str:
+    return "source {state}: {reason}".format(**status.source).replace("\n", " ")
 
 
 class Daemon:
@@ -159,10 +163,10 @@ class Daemon:
     def _send_status(self, status: StatusReport, due: bool) -> None:
         """A change of the source, the calibration, the location's state or the flags is sent at once."""
         sent = self._sent
-        if sent is None or status.source != sent.source:
-            systemd.notify("STATUS=source {state}: {reason}".format(**status.source).replace("\n", " "))
-        elif not due and _states(status) == _states(sent):
+        if sent and not due and _states(status) == _states(sent):
             return
+        if not sent or _source_text(status) != _source_text(sent):
+            systemd.notify(f"STATUS={_source_text(status)}")
         self._sent = status
         self._publisher.send("status/", status)
 

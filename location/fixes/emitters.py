@@ -142,8 +142,8 @@ class Emitters:
         emitter = min(self._by_band.get(sighting.band, ()), key=lambda own: own.mismatch(sighting), default=None)
         return emitter if emitter and emitter.mismatch(sighting) < 1 else None
 
-    def add(self, sighting: Sighting) -> Emitter:
-        emitter = self.find(sighting)
+    def add(self, sighting: Sighting, found: Emitter | None = None) -> Emitter:
+        emitter = found or self.find(sighting)
         if emitter is None:
             emitter = Emitter(next(self._numbers), sighting, self._site_error_deg)
             self._by_band.setdefault(sighting.band, []).append(emitter)

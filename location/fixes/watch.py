@@ -43,7 +43,7 @@ class Watch:
         if known and sighting.time_ns < self._oldest_ns(self._watched[known.number], now_s):
             self.emitters.left_out[TOO_OLD] += 1
             return TOO_OLD
-        emitter = self.emitters.add(sighting)
+        emitter = self.emitters.add(sighting, known)
         watched = self._watched.pop(emitter.number, None) or _Watched(emitter, now_s)
         if sighting.time_ns == emitter.time_ns:
             watched.heard_s = now_s
