@@ -5,6 +5,7 @@ import dataclasses
 import math
 import os
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -91,8 +92,19 @@ def calibrate(
 
         plot_response(plot := output.with_name(f"{output.stem}-response.png"), result.calibration)
         print(f"plot: {plot}")
-    for note in result.notes:
+    for note in result.notes + _compass_notes(wanted, settings.location.heading_deg):
         print(f"note: {note}", file=sys.stderr)
+
+
+def _compass_notes(wanted: Sequence[tuple[str, str, object, bool]], heading_deg: float | None) -> list[str]:
+    """A forgotten T turns every bearing, and no fit can show that."""
+    plain = [(text, angle) for text, _, angle, is_compass in wanted if isinstance(angle, float) and not is_compass]
+    return [
+        f"{text} counts from the array's forward, and so is {(heading_deg + angle_deg) % 360:.0f}° from true north; "
+        f"for a compass bearing, write {text}T"
+        for text, angle_deg in plain[:1]
+        if heading_deg
+    ]
 
 
 def _interrupt() -> None:

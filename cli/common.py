@@ -4,6 +4,7 @@ import contextlib
 import logging
 import signal
 import sys
+import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -74,6 +75,13 @@ def on_stop_signal(action: Callable[[], object]) -> None:
     hangup = [] if signal.getsignal(signal.SIGHUP) == signal.SIG_IGN else [signal.SIGHUP]  # Under nohup it is.
     for number in (signal.SIGTERM, signal.SIGINT, *hangup):
         signal.signal(number, lambda *_: action())
+
+
+def say_later(seconds: float, text: Callable[[], str | None]) -> None:
+    """On standard error, unless the command has ended or there is then nothing to say."""
+    timer = threading.Timer(seconds, lambda: print(own, file=sys.stderr) if (own := text()) else None)
+    timer.daemon = True
+    timer.start()
 
 
 @contextlib.contextmanager

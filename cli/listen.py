@@ -3,8 +3,6 @@
 import itertools
 import signal
 import sys
-import threading
-from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated
 
@@ -12,6 +10,7 @@ import typer
 
 from pdpdoa.common.errors import InputError
 
+from .common import say_later
 from .rows import RowFormat, RowWriter
 
 TOPICS = ("bearing/", "snapshots/", "status/", "position/")
@@ -36,7 +35,7 @@ def listen(
     """Show the stream: a live table on a terminal, JSON Lines in a pipe."""
     from pdpdoa.service.stream.endpoints import DEFAULT_ENDPOINT
     from pdpdoa.service.stream.messages import keys_of
-    from pdpdoa.service.stream.subscription import Subscription
+    from pdpdoa.service.stream.subscription import Subscription, silence_hint
 
     endpoints = endpoints or [DEFAULT_ENDPOINT]
     live = sys.stdout.isatty() and not topic
@@ -45,7 +44,7 @@ def listen(
         if not any(kind.startswith(prefix) or prefix.startswith(kind) for kind in TOPICS):
             raise InputError(f"--topic: no topic starts with {prefix!r}; they start with {', '.join(TOPICS)}")
     subscription = Subscription(endpoints, topics, secret_key_file=secret_key, server_key_file=server_key)
-    explain_silence(endpoints, lambda: subscription.has_heard)
+    say_later(PATIENCE_S, lambda: None if subscription.has_heard else silence_hint(endpoints))
     messages = itertools.islice(subscription.messages(), count)
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that the terminal is put back.
     try:
@@ -60,14 +59,3 @@ def listen(
             sys.stdout.flush()
     except KeyboardInterrupt:
         return  # The usual way to stop listening.
-
-
-def explain_silence(endpoints: list[str], has_heard: Callable[[], bool]) -> None:
-    """ZeroMQ reports neither an absent daemon nor a refused key."""
-    hint = (
-        f"nothing from {', '.join(endpoints)} yet: the daemon may be down or hear no signal, or if it encrypts, "
-        "--secret-key and --server-key may be missing or wrong"
-    )
-    timer = threading.Timer(PATIENCE_S, lambda: None if has_heard() else print(hint, file=sys.stderr))
-    timer.daemon = True
-    timer.start()

@@ -13,14 +13,17 @@ import typer
 
 from pdpdoa.common.errors import InputError
 
-from .common import on_stop_signal
-from .listen import SecretKey, ServerKeys, explain_silence
+from .common import on_stop_signal, say_later
+from .listen import SecretKey, ServerKeys
 from .network import AllowedKeys
 from .rows import RowFormat, RowWriter
 
 if TYPE_CHECKING:
     from pdpdoa.location.fixes.fix import Fix
     from pdpdoa.service.web.map_feed import Tiles
+
+PIPE_PATIENCE_S = 5
+PIPE_HINT = "reading until the pipe ends; to follow live stations, give their endpoints in place of -"
 
 TilesUrl = Annotated[
     str | None, typer.Option(metavar="URL", help="The map's tiles, as https://HOST/{z}/{x}/{y}.png. Default: a grid.")
@@ -75,7 +78,7 @@ def locate(
     from pdpdoa.service.locating.outputs import Outputs
     from pdpdoa.service.locating.runs import Run
     from pdpdoa.service.logs import log_to_stderr
-    from pdpdoa.service.stream.subscription import Subscription
+    from pdpdoa.service.stream.subscription import subscribe_to_each
 
     log_to_stderr(with_time=bool(endpoints or http))
     outputs = Outputs(
@@ -86,14 +89,16 @@ def locate(
         tiles=_tiles(tiles, tiles_credit),
         cot=cot,
     )
-    run = Run(outputs=outputs, paths=paths, sigma_deg=sigma_deg, max_age_s=max_age_s, show=_Printer(fix_format).print)
+    printer = _Printer(fix_format)
+    run = Run(outputs=outputs, paths=paths, sigma_deg=sigma_deg, max_age_s=max_age_s, show=printer.print)
+    if "-" in sources:
+        say_later(PIPE_PATIENCE_S, lambda: None if printer.has_printed else PIPE_HINT)
     if not endpoints:
         run.once(_until_stopped)
         return
-    subscription = Subscription(endpoints, TOPICS, False, None, secret_key if server_key else None, server_key)
-    explain_silence(endpoints, lambda: subscription.has_heard)
+    subscriptions = subscribe_to_each(endpoints, TOPICS, secret_key if server_key else None, server_key or [])
     on_stop_signal((stop := threading.Event()).set)
-    run.live(subscription, stop)
+    run.live(subscriptions, stop)
 
 
 def demo(
@@ -131,10 +136,12 @@ def _until_stopped() -> None:
 class _Printer:
     def __init__(self, fix_format: FixFormat) -> None:
         self._rows = None if fix_format is FixFormat.geojson else RowWriter(RowFormat(fix_format))
+        self.has_printed = False
 
     def print(self, fixes: "list[Fix]") -> None:
         from pdpdoa.location.formats.geojson import feature_collection
 
+        self.has_printed = True
         if self._rows:
             for fix in fixes:
                 self._rows.write(vars(fix.position))

@@ -15,6 +15,8 @@ SAME_SITE_M, SAME_MAST_M = 25.0, 1.0
 MOST_SITES = 1000
 #: Two receivers' idea of a narrow signal's frequency may differ by this much, but not by more than its width allows.
 TUNING_ERROR_HZ, TUNING_WIDTHS = 3e3, 1.5
+#: Jumps are no coincidence if they are less likely than this.
+COINCIDENCE = 1e-3
 
 Cell = tuple[int, ...]
 
@@ -35,6 +37,10 @@ class Emitter:
     @property
     def sightings(self) -> int:
         return sum(len(site.sightings) for site in self._sites)
+
+    @property
+    def sites(self) -> int:
+        return len(self._sites)
 
     def mismatch(self, sighting: Sighting) -> float:
         """Under 1 if the bearing may be of this transmitter."""
@@ -89,8 +95,9 @@ class Emitter:
 
     def bearings(self) -> list[SiteBearing]:
         """One from each site, but for those from before the transmitter was seen to move."""
-        bearings = [site.bearing for site in self._sites]
-        witnesses = [site.bearing for site in set(self._latest.values())]
+        latest = set(self._latest.values())
+        by_site = {site: site.bearing for site in self._sites} | _after_a_move(latest)
+        bearings, witnesses = list(by_site.values()), [by_site[site] for site in latest]
         if all(witness.moved_ns is None for witness in witnesses):
             return bearings
         return [bearing for bearing in bearings if not _is_outdated(bearing, witnesses)]
@@ -114,6 +121,16 @@ class Emitter:
 
 def _cell(xyz_m: tuple[float, ...]) -> Cell:
     return tuple(int(own_m // (2 * SAME_SITE_M)) for own_m in xyz_m)
+
+
+def _after_a_move(sites: set[Site]) -> dict[Site, SiteBearing]:
+    """Wild bearings come alone. If the stations' bearings have just jumped together, the transmitter has moved."""
+    jumps = {site: jump for site in sites if (jump := site.jump)}
+    since_ns = max((jump.time_ns for jump in jumps.values()), default=0)
+    heard = {site for site in sites if (site.bearing.last_ns or 0) >= since_ns}
+    jumps = {site: jump for site, jump in jumps.items() if site in heard}
+    is_together = len(jumps) >= max(len(heard) / 2, 2) and math.prod(own.chance for own in jumps.values()) < COINCIDENCE
+    return {site: site.since(since_ns) for site in heard} if is_together else {}
 
 
 def _is_outdated(bearing: SiteBearing, witnesses: list[SiteBearing]) -> bool:

@@ -16,6 +16,7 @@ from .emitters import Emitter
 from .likelihood import WILD, Likelihood, Residuals
 from .position import PositionReport
 from .posterior import CHI2_95, Posterior, ellipse_of
+from .remote import remote_sites
 from .site import SiteBearing
 
 #: The odds that all errors are so many times their sigmas. The worst is rarer than one wild site, or it would be
@@ -45,6 +46,19 @@ class Fix(NamedTuple):
 
 def locate(emitter: Emitter) -> Fix:
     bearings = emitter.bearings()
+    fix = _fix(emitter, bearings)
+    # One remote site stretches the search until the others seem to stand in one place, so they are asked alone too.
+    if remote := remote_sites(bearings):
+        near = _fix(emitter, [bearing for bearing in bearings if bearing not in remote])
+        position, wild = near.position, [None] * len(remote)
+        if position.latitude_deg is not None and (fix.position.flags or not position.flags):
+            counts = {key: getattr(fix.position, key) for key in ("bearings", "stations", "sites")}
+            position = dataclasses.replace(position, **counts, wild_sites=position.wild_sites + len(remote))
+            return Fix(emitter.number, position, [*near.bearings, *remote], [*near.lobes, *wild])
+    return fix
+
+
+def _fix(emitter: Emitter, bearings: list[SiteBearing]) -> Fix:
     position = PositionReport(
         band=emitter.band,
         frequency_hz=emitter.frequency_hz,

@@ -22,6 +22,8 @@ FEWEST_USED = 9
 SCATTER_SHARE = 0.25
 #: The transmitter was elsewhere when, of so many bearings in a row, at most this share point where it now is.
 MOVE_RUN, MOVE_SHARE = 12, 0.2
+#: Before a site has shown how often it gives a wild bearing, it is taken to have given this many among so many.
+STRAY_PRIOR = 0.2, 4
 MOST_LOBES, LEAST_CHANCE = 8, 0.002
 #: The bearings within so many of their errors of each other are one lobe, whose centre is sought among a few.
 LOBE_SIGMAS, LOBE_SEEDS = 3.5, 12
@@ -47,8 +49,16 @@ class SiteBearing:
     used: int
     first_ns: int | None
     last_ns: int | None
-    #: The latest time at which the bearings pointed elsewhere, if they ever did.
+    #: About when the bearings came round to this direction, if they ever pointed elsewhere.
     moved_ns: int | None
+
+
+class Jump(NamedTuple):
+    """A site's last few bearings point elsewhere than those before."""
+
+    time_ns: int
+    #: That the site would give a wild bearing just then, by how often it has.
+    chance: float
 
 
 def thinned(items: list[Item]) -> tuple[list[Item], list[Item]]:
@@ -62,11 +72,11 @@ class Site:
         """`error_deg` is the part of a bearing's error that comes from its surroundings, if the user has given it."""
         self.station, self.place, self._error_deg = first.station, first.place, error_deg
         self.sightings = [first]
-        self._bearing: SiteBearing | None = None
+        self._summary: tuple[SiteBearing, Jump | None] | None = None
 
     def add(self, sighting: Sighting) -> None:
         self.sightings.append(sighting)
-        self._bearing = None
+        self._summary = None
         if len(self.sightings) > MOST_SIGHTINGS:
             self.thin()
 
@@ -79,22 +89,44 @@ class Site:
     def forget_before(self, time_ns: int) -> None:
         kept = [own for own in self.sightings if own.time_ns is None or own.time_ns >= time_ns]
         if len(kept) < len(self.sightings):
-            self.sightings, self._bearing = kept, None
+            self.sightings, self._summary = kept, None
 
     @property
     def bearing(self) -> SiteBearing:
-        self._bearing = self._bearing or self._sum_up()
-        return self._bearing
+        self._summary = self._summary or self._sum_up()
+        return self._summary[0]
+
+    @property
+    def jump(self) -> Jump | None:
+        self._summary = self._summary or self._sum_up()
+        return self._summary[1]
+
+    def since(self, moved_ns: int) -> SiteBearing:
+        """From its bearings after the transmitter has moved, of which it must have one."""
+        used = [own for own in self.sightings if (own.time_ns or 0) >= moved_ns]
+        return self._of(used, _scatter_deg([own.directions[0].deg for own in self.sightings]), moved_ns)
 
     def _sort(self) -> None:
         self.sightings.sort(key=lambda sighting: sighting.time_ns or 0)
 
-    def _sum_up(self) -> SiteBearing:
+    def _sum_up(self) -> tuple[SiteBearing, Jump | None]:
         self._sort()
-        used, moved_ns = self.sightings, None
-        scatter_deg = _scatter_deg([own.directions[0].deg for own in used])
-        if len(used) > FEWEST_USED and used[0].time_ns != used[-1].time_ns:
-            used, moved_ns = self._latest(scatter_deg)
+        every, directions_deg = self.sightings, [own.directions[0].deg for own in self.sightings]
+        scatter_deg = _scatter_deg(directions_deg)
+        if every[0].time_ns == every[-1].time_ns:
+            return self._of(every, scatter_deg, None), None
+        used, moved_ns = self._latest(scatter_deg) if len(every) > FEWEST_USED else (every, None)
+        gate_deg = LOBE_SIGMAS * math.sqrt(self._variance(every[-1].directions[0].sigma_deg, 0, 1) + 2 * scatter_deg**2)
+        steps_deg = map(turn_deg, directions_deg, directions_deg[1:])
+        jumps = [index for index, step_deg in enumerate(steps_deg, 1) if abs(step_deg) > gate_deg]
+        jump = None
+        if jumps and len(every) - (first := jumps[-1]) < FEWEST_USED:
+            # A wild bearing makes two jumps, one out and one back.
+            chance = ((len(jumps) - 1) / 2 + STRAY_PRIOR[0]) / (first + STRAY_PRIOR[1])
+            jump = Jump(_between_ns(every[first - 1], every[first]), chance)
+        return self._of(used, scatter_deg, moved_ns), jump
+
+    def _of(self, used: list[Sighting], scatter_deg: float, moved_ns: int | None) -> SiteBearing:
         latitude_deg = sum(own.place[0] for own in used) / len(used)
         longitude_deg = self.place[1] + sum(turn_deg(self.place[1], own.place[1]) for own in used) / len(used)
         return SiteBearing(
@@ -124,7 +156,7 @@ class Site:
         count = min(max(math.ceil((scatter_deg / SCATTER_SHARE) ** 2 / lasting), FEWEST_USED), moved or len(agree))
         since_ns = newest_first[count - 1].time_ns or 0
         used = [own for own in self.sightings if (own.time_ns or 0) >= since_ns]
-        return used, None if moved is None else newest_first[moved].time_ns
+        return used, None if moved is None else _between_ns(newest_first[moved], newest_first[moved - 1])
 
     def _variance(self, stated_deg: float | None, scatter: float, count: float) -> float:
         """Of the mean of `count` bearings, in deg². Of their stated error, only what shows as scatter averages out."""
@@ -162,6 +194,10 @@ class Site:
         stated_deg = None if near[0].sigma_deg is None else math.sqrt(chance / total)
         variance = self._variance(stated_deg, scatter, max(count / correlation_length(errors_deg), 1))
         return Lobe((centre_deg + mean_deg) % 360, math.sqrt(variance), chance / sightings)
+
+
+def _between_ns(before: Sighting, after: Sighting) -> int:
+    return ((before.time_ns or 0) + (after.time_ns or 0)) // 2
 
 
 def _densest_deg(directions: list[Direction], reach_deg: float) -> float:

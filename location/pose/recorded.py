@@ -178,4 +178,6 @@ def _warn_of_difference(label: str, stored: dict[str, Any], configured: Location
     is_turned = None not in headings_deg and abs(turn_deg(*headings_deg)) > SAME_DEG  # type: ignore[arg-type]
     if is_elsewhere or is_turned:
         what = "place" if is_elsewhere else "heading"
-        log.warning("%s: its %s differs from that in [location]; the recording's is used", label, what)
+        log.warning(
+            "%s: its %s differs from that in [location], and is used; to correct it, edit the metadata", label, what
+        )

@@ -22,7 +22,7 @@ from ..pipeline.pipeline import Pipeline
 from ..pipeline.stored import Stored
 from ..stream.messages import BearingReport, SnapshotsReport
 from ..stream.publisher import Publisher
-from ..stream.subscription import Subscription
+from ..stream.subscription import subscribe_to_each
 from .locator import TOPICS
 from .outputs import Outputs
 from .runs import Run
@@ -110,6 +110,7 @@ class _Simulation:
                 for station in self._stations:
                     stack.callback(station.publisher.close)
                     station.start()
+                log.info("the stations are running; Ctrl-C ends the demonstration")
                 self._drive()
         except BaseException as error:
             self.error = error
@@ -132,6 +133,7 @@ def run_demo(outputs: Outputs) -> None:
     simulation = _Simulation(stop := threading.Event())
     log.info("the simulated stations publish on %s", " ".join(simulation.endpoints))
     threading.Thread(target=simulation.run, name="demo", daemon=True).start()
-    Run(outputs=outputs).live(Subscription(simulation.endpoints, TOPICS), stop, simulation.extras)
+    subscriptions = subscribe_to_each(simulation.endpoints, TOPICS, None, [])
+    Run(outputs=outputs).live(subscriptions, stop, simulation.extras, patience_s=math.inf)
     if simulation.error:
         raise simulation.error

@@ -3,7 +3,7 @@
 import logging
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from pdpdoa.common.errors import InputError
 from pdpdoa.location.fixes.fix import Fix
@@ -11,7 +11,7 @@ from pdpdoa.location.fixes.sighting import read_sighting
 from pdpdoa.location.fixes.watch import TOO_OLD, Watch
 
 from ..stream.messages import Bearing, Message, Status
-from ..stream.subscription import Subscription
+from ..stream.subscription import Subscription, silence_hint, wait_for_any
 from .stations import Stations
 
 log = logging.getLogger(__name__)
@@ -30,19 +30,32 @@ class Locator:
     def __init__(self, watch: Watch, stations: Stations, outputs: Sequence[Callable[[Fix], None]]) -> None:
         self._watch, self._stations, self._outputs = watch, stations, outputs
 
-    def run(self, subscription: Subscription, stop: threading.Event) -> None:
-        aged_s = time.monotonic()
+    def run(self, subscriptions: Mapping[str, Subscription], stop: threading.Event, patience_s: float) -> None:
+        """An endpoint that has sent nothing after `patience_s` is pointed out."""
+        aged_s = began_s = time.monotonic()
         while not stop.is_set():
-            until_s = time.monotonic() + READ_S
-            while time.monotonic() < until_s and (message := subscription.take()):
-                self._take(message)
+            until_s, busy = time.monotonic() + READ_S, list(subscriptions.values())
+            while busy and time.monotonic() < until_s:
+                busy = [subscription for subscription in busy if self._take_from(subscription)]
             if (now_s := time.monotonic()) - aged_s >= AGE_S:
                 self._watch.age(aged_s := now_s)
+                if now_s - began_s > patience_s:
+                    self._tell_unheard([endpoint for endpoint, own in subscriptions.items() if not own.has_heard])
             while time.monotonic() < now_s + SOLVE_S and (fix := self._watch.next_fix(now_s)):
                 for output in self._outputs:
                     output(fix)
             if time.monotonic() < now_s + SOLVE_S:
-                subscription.wait(IDLE_S)
+                wait_for_any(subscriptions.values(), IDLE_S)
+
+    def _tell_unheard(self, endpoints: list[str]) -> None:
+        if endpoints and not self._stations.unheard:
+            log.warning("%s", silence_hint(endpoints))
+        self._stations.unheard = endpoints
+
+    def _take_from(self, subscription: Subscription) -> bool:
+        if message := subscription.take():
+            self._take(message)
+        return bool(message)
 
     def _take(self, message: Message) -> None:
         if message.missed and isinstance(message, Bearing):

@@ -5,15 +5,16 @@ import threading
 import time
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from pdpdoa.common.errors import InputError
-from pdpdoa.location.fixes.emitters import Emitters
+from pdpdoa.location.fixes.emitters import Emitter, Emitters
 from pdpdoa.location.fixes.files import read_sightings
 from pdpdoa.location.fixes.fix import Fix, locate
+from pdpdoa.location.fixes.remote import remote_sites
 from pdpdoa.location.fixes.sighting import Sighting
 from pdpdoa.location.fixes.site import UNSTATED_ERROR_DEG
 from pdpdoa.location.fixes.watch import Watch
@@ -28,6 +29,8 @@ log = logging.getLogger(__name__)
 LIVE_MAX_AGE_S = 600.0
 #: How long TAK shows a position that came from files.
 FILE_VALID_S = 3600.0
+#: A running daemon sends its status once a second.
+PATIENCE_S = 5.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,10 +51,7 @@ class Run:
                 raise InputError("there are no bearings to work with")
             _tell_left_out(emitters.left_out)
             _tell_near_twins({emitter.band for emitter in emitters.all.values()})
-            for emitter in emitters.all.values():
-                if self.max_age_s and emitter.time_ns:
-                    emitter.forget_before(emitter.time_ns - round(self.max_age_s * 1e9))
-            self.show(fixes := [locate(emitter) for emitter in emitters.all.values()])
+            self.show(fixes := [self._fix(emitter) for emitter in emitters.all.values()])
             for fix in fixes:
                 for output in outputs:
                     output(fix)
@@ -59,17 +59,34 @@ class Run:
                 serve()
 
     def live(
-        self, subscription: Subscription, stop: threading.Event, extras: Callable[[], dict[str, Any]] = dict
+        self,
+        subscriptions: Mapping[str, Subscription],
+        stop: threading.Event,
+        extras: Callable[[], dict[str, Any]] = dict,
+        patience_s: float = PATIENCE_S,
     ) -> None:
-        """`extras` gives further keys for the map."""
+        """`subscriptions` are by endpoint, and `extras` gives further keys for the map."""
         watch, stations = Watch(self.sigma_deg, self.max_age_s or LIVE_MAX_AGE_S), Stations()
         with self.outputs.opened(
             watch.max_age_s, lambda: {"live": True, "stations": stations.listed()} | extras()
         ) as outputs:
             for sighting in self._sightings():
                 watch.add(sighting, time.monotonic(), time.time_ns())
-            Locator(watch, stations, [lambda fix: self.show([fix]), *outputs]).run(subscription, stop)
+            Locator(watch, stations, [lambda fix: self.show([fix]), *outputs]).run(subscriptions, stop, patience_s)
             _tell_left_out(watch.emitters.left_out)
+
+    def _fix(self, emitter: Emitter) -> Fix:
+        if self.max_age_s and emitter.time_ns is None:
+            log.warning("%r: its bearings have no time_ns, so --max-age-s leaves them all in", emitter.band)
+        elif self.max_age_s:
+            emitter.forget_before((emitter.time_ns or 0) - round(self.max_age_s * 1e9))
+        fix = locate(emitter)
+        if outdated := emitter.sites - len(fix.bearings):
+            log.warning("%r: sites left out, as last heard before the transmitter moved: %d", emitter.band, outdated)
+        for bearing, apart_m in remote_sites(fix.bearings).items():
+            text = "%r: the site at %g, %g is %.0f km from the others; is its place mistyped?"
+            log.warning(text, emitter.band, *bearing.place, apart_m / 1e3)
+        return fix
 
     def _sightings(self) -> Iterator[Sighting]:
         for path in self.paths:

@@ -44,6 +44,8 @@ class Stations:
     def __init__(self) -> None:
         self._by_name: dict[str, _Station] = {}
         self._lock = threading.Lock()
+        #: The endpoints that have sent nothing yet.
+        self.unheard: list[str] = []
 
     def note_bearing(self, sighting: Sighting, heading_deg: float | None, flaw: str | None) -> bool:
         """Returns whether the flaw is the station's first of its kind."""
@@ -74,6 +76,8 @@ class Stations:
         return [
             {"name": name, "place": own.place, "heading_deg": own.heading_deg, "trouble": _trouble(own, now_s)}
             for name, own in stations
+        ] + [
+            {"name": name, "place": None, "heading_deg": None, "trouble": "nothing heard yet"} for name in self.unheard
         ]
 
     def _heard(self, name: str) -> _Station:

@@ -1,5 +1,6 @@
 """CURVE encryption: key files in ZeroMQ's certificate format, and the two ends of a connection."""
 
+import itertools
 import logging
 import os
 import re
@@ -49,16 +50,22 @@ def connect_all(
     server_key_files: Sequence[KeyFile],
 ) -> None:
     """Connect to every endpoint, encrypted if keys are given."""
+    for endpoint, server_key_file in key_of_each(endpoints, secret_key_file, server_key_files):
+        if secret_key_file and server_key_file:
+            socket.curve_serverkey = read_key(server_key_file)
+            socket.curve_secretkey = read_key(secret_key_file, "secret")
+            socket.curve_publickey = read_key(secret_key_file)
+        connect(socket, endpoint)
+
+
+def key_of_each(
+    endpoints: Sequence[str], secret_key_file: KeyFile | None, server_key_files: Sequence[KeyFile]
+) -> Iterable[tuple[str, KeyFile | None]]:
     if bool(secret_key_file) != bool(server_key_files):
         raise InputError("encryption needs both the client's secret key and the server's public key")
     if not endpoints or len(server_key_files) not in (0, 1, len(endpoints)):
         raise InputError("give at least one endpoint, and one server key for all or one for each")
-    for index, endpoint in enumerate(endpoints):
-        if secret_key_file:
-            socket.curve_serverkey = read_key(server_key_files[index % len(server_key_files)])
-            socket.curve_secretkey = read_key(secret_key_file, "secret")
-            socket.curve_publickey = read_key(secret_key_file)
-        connect(socket, endpoint)
+    return zip(endpoints, itertools.cycle(server_key_files or [None]))
 
 
 class CurveServer:

@@ -4,12 +4,12 @@ import asyncio
 import dataclasses
 import logging
 import time
-from collections.abc import AsyncGenerator, Generator, Sequence
+from collections.abc import AsyncGenerator, Generator, Iterable, Sequence
 
 import zmq
 import zmq.asyncio
 
-from .curve import KeyFile, connect_all
+from .curve import KeyFile, connect_all, key_of_each
 from .messages import Message, decode
 
 log = logging.getLogger(__name__)
@@ -77,9 +77,6 @@ class Subscription:
     def has_heard(self) -> bool:
         return bool(self._next_seq)
 
-    def wait(self, most_s: float) -> None:
-        self._socket.poll(round(most_s * 1000))
-
     def take(self) -> Message | None:
         """The next message that has already arrived."""
         if not self._newest_only:
@@ -117,3 +114,28 @@ class Subscription:
         missed = max(message.seq - self._next_seq[run].get(message.topic, message.seq), 0)
         self._next_seq[run][message.topic] = message.seq + 1
         return dataclasses.replace(message, missed=missed, restarted=restarted) if missed or restarted else message
+
+
+def subscribe_to_each(
+    endpoints: Sequence[str],
+    topics: Sequence[str],
+    secret_key_file: KeyFile | None,
+    server_key_files: Sequence[KeyFile],
+) -> dict[str, Subscription]:
+    """Unlike one socket for all, these can tell which endpoint is silent."""
+    return {
+        endpoint: Subscription(endpoint, topics, secret_key_file=secret_key_file, server_key_file=key)
+        for endpoint, key in key_of_each(endpoints, secret_key_file, server_key_files)
+    }
+
+
+def wait_for_any(subscriptions: Iterable[Subscription], most_s: float) -> None:
+    zmq.select([subscription._socket for subscription in subscriptions], [], [], most_s)
+
+
+def silence_hint(endpoints: Sequence[str]) -> str:
+    """ZeroMQ reports neither an absent daemon nor a refused key."""
+    return (
+        f"nothing from {', '.join(endpoints)} yet: the daemon may be down, starting or hear no signal, its "
+        "publish.endpoint may be on loopback, or if it encrypts, --secret-key and --server-key may be missing or wrong"
+    )

@@ -124,6 +124,47 @@ def test_the_fix_follows_a_transmitter_that_has_moved(rng):
     assert miss_m(position(heard, 2), later) < 40
 
 
+@pytest.mark.parametrize(("before", "after"), [(100, 1), (100, 5), (4, 1)])
+def test_one_short_transmission_from_a_new_place_is_followed(rng, before, after):
+    later, deaf = away(HOME, 300, 1500), away(HOME, 280, 3000)
+    heard = [
+        bearing(
+            place, HOME if step < before else later, rng.normal(0, 0.3), station=str(place), time_ns=step * 10**9 + n
+        )
+        for step in range(before + after)
+        for n, place in enumerate((NORTH, EAST, SOUTH, *[deaf] * (step < before)))
+    ]
+    found = position(heard, 2)
+    assert (miss_m(found, later) < 60, found["flags"], found["stations"]) == (True, [], 3)
+
+
+def test_wild_bearings_that_coincide_are_no_move(rng):
+    def heard():
+        errors_deg = np.where(rng.random((60, 3)) < 0.15, rng.uniform(-180, 180, (60, 3)), rng.normal(0, 1, (60, 3)))
+        return [
+            bearing(place, HOME, errors_deg[step, n], station=str(n), time_ns=step * 10**9)
+            for step in range(60)
+            for n, place in enumerate((NORTH, EAST, SOUTH))
+        ]
+
+    positions = [position(heard(), 2) for _ in range(150)]
+    assert sum(miss_m(own, HOME) > 300 and not own["flags"] for own in positions) == 0
+    assert np.mean([miss_m(own, HOME) < 300 for own in positions]) > 0.97
+
+
+@pytest.mark.parametrize("place", [(5.0, 8.0), (8.0, 50.0), (0.0, 0.0), (50.0, -8.0)])
+def test_a_mistyped_place_is_wild(rng, place):
+    typo = bearing(SOUTH, HOME) | {"latitude_deg": place[0], "longitude_deg": place[1]}
+    found = position([*ring(rng, 3, sigma_deg=0), typo], 3)
+    assert (miss_m(found, HOME) < 1, found["flags"], found["sites"], found["wild_sites"]) == (True, [], 4, 1)
+
+
+def test_a_remote_station_gives_the_range_of_a_remote_transmitter():
+    target = away(HOME, 0, 9e5)
+    found = position([bearing(own, target) for own in (NORTH, EAST, SOUTH, away(HOME, 90, 7e5))], 2)
+    assert (miss_m(found, target) < found["semi_minor_m"] / 20, found["wild_sites"]) == (True, 0)
+
+
 def test_bearings_that_are_known_to_be_false_are_left_out():
     ghosts = [bearing(SOUTH, HOME, 3, flags=[flag]) for flag in ("uncalibrated", "image", "weak")]
     found = position([bearing(NORTH, HOME), bearing(EAST, HOME), *ghosts, bearing(SOUTH, HOME, compass_deg=None)], 2)

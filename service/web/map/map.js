@@ -17,7 +17,7 @@ let chosenNumber = "";
 // What the view follows: "all", "chosen", or nothing once the user has moved it.
 let view = "all";
 let mustFit = true;
-let tiles, timer;
+let tiles, tilesFail, timer;
 let asked = 0;
 
 function choose(number) {
@@ -42,6 +42,7 @@ function keepInView(points) {
 
 function addTiles({ url, credit }) {
   tiles = L.tileLayer(url, { maxNativeZoom: 19, maxZoom: 20 }).addTo(map);
+  tiles.on("tileerror tileload", ({ type }) => (tilesFail = type === "tileerror"));
   if (!credit) return;
   const control = L.control({ position: "bottomright" });
   control.onAdd = () => element("div", "leaflet-control-attribution", credit);
@@ -57,9 +58,11 @@ function render(frame) {
   showChosen(chosen, frame.live);
   showFixes(frame.fixes, chosen, choose);
   showStations(frame);
+  byId("trail-key").hidden = !(frame.chosen?.trail.length > 1);
   byId("truth-key").hidden = !frame.truth;
   setPill("link", frame.live ? "live" : "from files", frame.live ? "good" : "");
-  setAlerts(frame.notice ? [[frame.notice, "warn"]] : []);
+  const notices = [frame.notice, tilesFail && "The tiles do not load, so only the grid shows. Check --tiles and the connection."];
+  setAlerts(notices.filter(Boolean).map((text) => [text, "warn"]));
 }
 
 async function poll() {

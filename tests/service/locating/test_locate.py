@@ -4,6 +4,7 @@ import json
 import re
 import socket
 import subprocess
+import threading
 import time
 from pathlib import Path
 from xml.etree import ElementTree
@@ -12,8 +13,12 @@ import msgpack
 import pytest
 import zmq
 
+from pdpdoa.location.fixes.watch import Watch
 from pdpdoa.service.client import Position, subscribe
 from pdpdoa.service.locating.cot_sender import CotSender
+from pdpdoa.service.locating.locator import Locator
+from pdpdoa.service.locating.stations import Stations
+from pdpdoa.service.stream.subscription import subscribe_to_each
 
 from support.fields import HOME, away, fixes, miss_m, ring, toward, write_csv, write_jsonl
 from support.kraken import Server
@@ -101,6 +106,13 @@ def test_the_manuals_example_gives_its_position():
     manual = (Path(__file__).parents[3] / "docs" / "locating.md").read_text()
     (found,) = rows(run("locate", "-", "--sigma-deg", 3, input=re.search("```csv\n(.*?)```", manual, re.DOTALL)[1]))
     assert f"{found['latitude_deg']:.3f}° N, {found['longitude_deg']:.3f}° E" in manual
+
+
+def test_an_endpoint_that_sends_nothing_is_named(caplog):
+    endpoint, stop, stations = f"tcp://127.0.0.1:{free_port()}", threading.Event(), Stations()
+    threading.Timer(1.3, stop.set).start()
+    Locator(Watch(None, 60), stations, []).run(subscribe_to_each([endpoint], [""], None, []), stop, patience_s=0.5)
+    assert (f"nothing from {endpoint}" in caplog.text, stations.listed()[0]["name"]) == (True, endpoint)
 
 
 def test_a_band_that_is_spelt_in_two_ways_is_pointed_out(rng, tmp_path):
