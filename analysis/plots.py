@@ -123,7 +123,7 @@ def plot_response(path: Path, calibration: Calibration) -> None:
     _save(figure, path)
 
 
-def plot_cells(path: Path, geometry: ArrayModel) -> None:
+def plot_cells(path: Path, geometry: ArrayModel, channels: Sequence[int]) -> None:
     """A plane's layout with the table's pairs, and each pair's wrapped phase against angle."""
     figure = Figure(figsize=(11, 4.8), layout="constrained")
     layout, phases = figure.subplots(1, 2, width_ratios=[2, 3])
@@ -136,8 +136,8 @@ def plot_cells(path: Path, geometry: ArrayModel) -> None:
         psi[1:][np.abs(np.diff(psi)) > np.pi] = np.nan
         phases.plot(angles_deg, psi, color=line.get_color(), linewidth=1)
     layout.plot(*points.T, "ko")
-    for index, point in enumerate(points):
-        layout.annotate(str(index), point, xytext=(5, 5), textcoords="offset points")
+    for channel, point in zip(channels, points, strict=True):
+        layout.annotate(f"ch {channel}", point, xytext=(5, 5), textcoords="offset points")
     layout.set(
         aspect="equal", adjustable="datalim", title="Elements and pairs", xlabel="x, wavelengths", ylabel="xyz"[upward]
     )
@@ -146,22 +146,22 @@ def plot_cells(path: Path, geometry: ArrayModel) -> None:
     _save(figure, path)
 
 
-def plot_wpdp(path: Path, geometry: LineArray) -> None:
+def plot_wpdp(path: Path, geometry: LineArray, channels: Sequence[int]) -> None:
     """As the paper's Fig. 1. With more than three elements, a panel for each three in a row, up to six."""
-    along_m = sorted(geometry.positions_m)
+    along_m, in_turn = zip(*sorted(zip(geometry.positions_m, channels, strict=True)), strict=True)
     groups = [along_m[first : first + 3] for first in range(max(min(len(along_m) - 2, 6), 1))]
     columns = min(len(groups), 3)
     lines = -(-len(groups) // columns)
     figure = Figure(figsize=(max(4.2 * columns, 6.5), max(4.2 * lines, 5.5)), layout="constrained")
     for index, group in enumerate(groups):
         axes = figure.add_subplot(lines, columns, index + 1, aspect="equal")
-        _draw_lines(axes, LineArray(tuple(group), geometry.frequency_hz, geometry.fov_deg), index + 1)
+        _draw_lines(axes, LineArray(tuple(group), geometry.frequency_hz, geometry.fov_deg), in_turn[index : index + 3])
     figure.suptitle("Wrapped phase-difference pattern, radians")
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
     _save(figure, path)
 
 
-def _draw_lines(axes: Any, geometry: LineArray, first: int) -> None:
+def _draw_lines(axes: Any, geometry: LineArray, channels: Sequence[int]) -> None:
     lines = Lines.build(geometry, neighbour_pairs(geometry))
     pair = [0, -1]  # Two elements have one pair, which is drawn against itself.
     d, turns = lines.distances_m[pair], lines.unwrapping_turns()[:, pair]
@@ -176,6 +176,7 @@ def _draw_lines(axes: Any, geometry: LineArray, first: int) -> None:
         place = np.angle(np.exp(2j * np.pi * d * np.sin(np.radians(angle_deg)) / geometry.wavelength_m))
         axes.plot(*place, "k.")
         axes.annotate(f"{angle_deg:.0f}°", place, xytext=(4, -9), textcoords="offset points", fontsize=8)
-    second = first + len(lines.pairs) - 1
     axes.set(xlim=(-3.5, 3.5), ylim=(-3.5, 3.5), title=f"K = {len(lines)}")
-    axes.set(xlabel=f"ψ, elements {first} and {first + 1}", ylabel=f"ψ, elements {second} and {second + 1}")
+    axes.set(
+        xlabel=f"ψ, channels {channels[0]} and {channels[1]}", ylabel=f"ψ, channels {channels[-2]} and {channels[-1]}"
+    )

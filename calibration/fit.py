@@ -18,6 +18,7 @@ from . import response
 from .angles import fit_angles, fit_scatter
 from .cabling import BETTER, WORST_RESIDUAL_DEG, Cabling, disagreement_deg
 from .file import Calibration, ReferenceRecord, ResponseRecord, ValidFor
+from .odd_one import naming_the_odd_one
 from .phases import channel_phasors, position_terms, split_phases
 from .reference import Reference
 
@@ -71,14 +72,15 @@ def fit(
     references = [_at_centre(reference, delays) for reference in references]
     # An injected signal misses the antennas and their cables, so sources in the air overrule it.
     used = [reference for reference in references if reference.angle_deg is not None] or references
-    notes = Cabling(stated_m, channels, angle_error_deg, fit_positions, fit_response).check(references, used)
-    if fit_positions:
-        _check_spread(used, stated_m)
-    angles = fit_angles(used, stated_m, angle_error_deg, fit_positions)
-    phases = _fit_phases(angles.references, stated_m, fit_positions, angles.used_freedom)
-    if not fit_response:
-        _check_agreement(phases, used, stated_m, fit_positions)
-    _check_shifts(phases)
+    with naming_the_odd_one(used, stated_m, angle_error_deg):
+        notes = Cabling(stated_m, channels, angle_error_deg, fit_positions, fit_response).check(references, used)
+        if fit_positions:
+            _check_spread(used, stated_m)
+        angles = fit_angles(used, stated_m, angle_error_deg, fit_positions)
+        phases = _fit_phases(angles.references, stated_m, fit_positions, angles.used_freedom)
+        if not fit_response:
+            _check_agreement(phases, used, stated_m, fit_positions)
+        _check_shifts(phases)
 
     frequency_hz = float(np.mean([reference.frequency_hz for reference in used]))
     levels = np.exp(np.mean([np.log(np.abs(reference.response)) for reference in used], axis=0))
@@ -153,7 +155,7 @@ def _common_tuning(references: Sequence[Reference], positions_m: Positions, chan
     for reference in references[1:]:
         if problem := valid_for.other_tuning(reference.tuning):
             raise InputError(
-                f"the references are inconsistent: {references[0].label} was {problem} like {reference.label}"
+                f"the references are inconsistent: {references[0].name} was {problem} like {reference.name}"
             )
     return valid_for
 
@@ -167,9 +169,10 @@ def _combine_delays(references: Sequence[Reference]) -> tuple[Floats | None, flo
     delays, variance = weights @ each / weights.sum(), float(1 / weights.sum())
     by_noise = 3 / np.sqrt(weights)[:, None]
     if ((each - by_noise).max(axis=0) - (each + by_noise).min(axis=0)).max() > WORST_DELAY_SPREAD_SAMPLES:
+        worst = wide[np.abs(each - np.median(each, axis=0)).max(axis=1).argmax()]
         raise InputError(
             f"the references are inconsistent: their channel delays differ by {np.ptp(each, axis=0).max():.1f} "
-            "samples; was the receiver restarted between them?"
+            f"samples, most of all those of {worst.name}; was the receiver restarted between them?"
         )
     if np.abs(delays).max() < max(NEGLIGIBLE_DELAY_SAMPLES, 3 * math.sqrt(variance)):
         return np.zeros_like(delays), variance + float(np.mean(delays**2))
@@ -224,11 +227,12 @@ def _check_agreement(phases: _Phases, used: Sequence[Reference], stated_m: Float
     advice = ADVICE + "; if elements may be misplaced, pass --fit-positions" * (not fit_positions)
     if disagreement_deg(used, stated_m, ROUGH_ANGLE_DEG) < min(BETTER * phases.residual_deg, WORST_RESIDUAL_DEG):
         advice = "they would agree if their angles were further off; if they may be, say so with --angle-error-deg"
-    worst = used[int(np.argmax(phases.each_residual_deg))]
-    at = "" if worst.angle_deg is None else f"@{worst.angle_deg:g}"
+    worst = f"most of all {used[int(np.argmax(phases.each_residual_deg))].name}"
+    if len(used) == 2:
+        worst = f"and only a third can tell whether {used[0].name} or {used[1].name} is to blame"
     raise InputError(
-        f"the references are inconsistent: their phases leave a residual of {phases.residual_deg:.0f}°, most of all "
-        f"{worst.label}{at}. Real antennas can do that: take a reference every 10° or 15°, and pass --fit-response. "
+        f"the references are inconsistent: their phases leave a residual of {phases.residual_deg:.0f}°, "
+        f"{worst}. Real antennas can do that: take a reference every 10° or 15°, and pass --fit-response. "
         f"Otherwise, {advice}"
     )
 

@@ -49,12 +49,21 @@ class Reference:
     delay_variance: float
 
     @property
+    def name(self) -> str:
+        return _name(self.label, self.angle_deg)
+
+    @property
     def toward(self) -> Floats:
         return _toward(self.angle_deg)
 
     def in_phase(self) -> "Reference":
         """As if every channel had heard the same."""
         return replace(self, response=np.ones_like(self.response))
+
+
+def _name(label: str, angle_deg: float | None) -> str:
+    """As on the command line. All live references have the same label."""
+    return f"{label}@{'injected' if angle_deg is None else f'{angle_deg:g}'}"
 
 
 def _toward(angle_deg: float | None) -> Floats:
@@ -79,7 +88,7 @@ def measure(
         selector = Passband(rate_hz, band_hz[0] - tuning.frequency_hz, band_hz[1])
     else:
         selector = Passband(rate_hz, 0.0, rate_hz * (ALIGNED_WIDTH if aligned is lags else 1))
-    with blaming(label):
+    with blaming(_name(label, angle_deg)):
         wave = _trusted_wavefront(select_band(iq, selector, aligned), selector.noise_memory)
 
     offset_hz = spectrum.centre_turns * rate_hz if spectrum else selector.offset_hz

@@ -1,25 +1,17 @@
 """The `[calibration]` section of the configuration. See docs/configuration.md."""
 
-from typing import Annotated, Any, Self
+from typing import Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import Field, model_validator
 
-from pdpdoa.common.settings import RelativePath, Seconds, Section, Text
+from pdpdoa.common.settings import RelativePaths, Seconds, Section, Text
 from pdpdoa.drivers.settings import Angle
 
 MAX_FILES = 64
 
 
-def _one_or_several(paths: Any) -> Any:
-    if isinstance(paths, str):
-        return [paths]
-    if not (isinstance(paths, list) and paths):
-        raise ValueError(f"should be a file's path in quotes, or a list of one or more, not {paths!r:.60}")
-    return paths
-
-
 class CalibrationSettings(Section):
-    file: Annotated[list[RelativePath], BeforeValidator(_one_or_several)] = Field(default=[], max_length=MAX_FILES)
+    file: RelativePaths = Field(default=[], max_length=MAX_FILES)
     survives_reopen: bool | None = None
     pilot_band: Text | None = None
     pilot_angle_deg: Angle | None = None

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from . import array, calibrate, estimate, evaluate, listen, locate, network, radio, serve, table
+from . import array, calibrate, estimate, evaluate, init, listen, locate, network, radio, serve, table
 
 
 def _group(description: str) -> typer.Typer:
@@ -41,11 +41,12 @@ def _options(
 
 def _add(group: typer.Typer, *commands: Callable[..., None]) -> typer.Typer:
     for command in commands:
-        group.command()(command)
+        # Click would cut a summary that it takes from the help itself.
+        group.command(short_help=(command.__doc__ or "").partition("\n")[0])(command)
     return group
 
 
-_add(app, serve.serve, serve.check, listen.listen, estimate.estimate, radio.devices, radio.record)
+_add(app, init.init, serve.check, serve.serve, listen.listen, estimate.estimate, radio.devices, radio.record)
 _add(app, calibrate.calibrate, locate.locate, locate.demo, network.proxy, network.keygen)
 app.add_typer(_add(_group("Precompute and describe the WPDP table."), table.build, table.show), name="table")
 app.add_typer(_add(_group("Judge a layout, or search for a good one."), array.check, array.design), name="array")

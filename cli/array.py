@@ -15,7 +15,7 @@ from pdpdoa.estimation.arrays.layout import Range
 from pdpdoa.estimation.arrays.line import LineArray
 from pdpdoa.estimation.arrays.model import ArrayModel
 
-from .common import ConfigFile, FrequencyOption, geometry_of, output_folder, progress
+from .common import ConfigFile, FrequencyOption, carrier_hertz, geometry_of, load, output_folder, progress
 
 if TYPE_CHECKING:
     from pdpdoa.analysis.array_check import Report
@@ -57,10 +57,11 @@ def check(
         from pdpdoa.analysis.plots import plot_cells, plot_pattern, plot_wpdp
 
         output.mkdir(parents=True, exist_ok=True)
+        channels = load(config).array.rows
         if isinstance(geometry, LineArray):
-            plot_wpdp(output / "wpdp.png", geometry)
+            plot_wpdp(output / "wpdp.png", geometry, channels)
         else:
-            plot_cells(output / "wpdp.png", geometry)
+            plot_cells(output / "wpdp.png", geometry, channels)
         plot_pattern(output / "beam-pattern.png", geometry)
 
 
@@ -94,7 +95,7 @@ def _as_text(report: "Report") -> str:
         ),
     }
     return "\n".join(
-        [*(f"{name + ':':29}{value}" for name, value in facts.items()), "", textwrap.fill(report.verdict, 100)]
+        [textwrap.fill(report.verdict, 100), "", *(f"{name + ':':29}{value}" for name, value in facts.items())]
     )
 
 
@@ -106,10 +107,14 @@ class Shape(enum.StrEnum):
 
 def design(
     elements: Annotated[int, typer.Option()],
-    frequency_hz: Annotated[float, typer.Option(help="The highest that you will use.")],
+    frequency_hz: Annotated[
+        float, typer.Option(parser=carrier_hertz, metavar="HZ", help="The highest that you will use.")
+    ],
     shape: Annotated[Shape, typer.Option(help="A plane is any layout on the ground.")] = Shape.line,
     aperture_m: Annotated[float | None, typer.Option(help="A line's length, or the most room that there is.")] = None,
-    lowest_frequency_hz: Annotated[float | None, typer.Option(help="For a circle or a plane.")] = None,
+    lowest_frequency_hz: Annotated[
+        float | None, typer.Option(parser=carrier_hertz, metavar="HZ", help="For a circle or a plane.")
+    ] = None,
     min_spacing_m: Annotated[float | None, typer.Option(help="Default: a fifth of a wavelength.")] = None,
     snr_db: SnrOption = 5,
     fov_deg: Annotated[

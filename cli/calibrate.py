@@ -7,7 +7,7 @@ import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
 import typer
@@ -15,7 +15,17 @@ import typer
 from pdpdoa.common.errors import InputError
 from pdpdoa.estimation.arrays.layout import is_line, wrapped_deg
 
-from .common import ConfigFile, load, on_stop_signal, output_file
+from .common import (
+    ConfigFile,
+    Datatype,
+    FileChannels,
+    RecordedFrequency,
+    RecordedRate,
+    Variable,
+    load,
+    on_stop_signal,
+    output_file,
+)
 
 if TYPE_CHECKING:
     from pdpdoa.calibration.file import Calibration
@@ -37,7 +47,8 @@ def calibrate(
             "REC@215T is a source at a compass bearing from true north. "
             "REC@FILE.csv is many angles in one recording, with the columns start_s, end_s, and angle_deg or "
             "compass_deg. "
-            "As REC, the word live takes samples from the configured source.",
+            "REC is a recording in any form; with a file for each channel, their folder or a pattern: 'left_ch*'. "
+            "The word live takes samples from the configured source.",
         ),
     ],
     config: ConfigFile,
@@ -55,8 +66,16 @@ def calibrate(
     angle_error_deg: Annotated[
         float, typer.Option(help="How far each angle may be off, as one standard deviation.")
     ] = 0.0,
+    frequency_hz: RecordedFrequency = None,
+    sample_rate_hz: RecordedRate = None,
+    datatype: Datatype = None,
+    file_channels: FileChannels = None,
+    variable: Variable = None,
 ) -> None:
-    """Measure the channels' gains, phases and delays, and perhaps the elements' positions and response."""
+    """Measure the antennas and cables against known angles.
+
+    It fits the channels' gains, phases and delays, and on request the elements' positions and response.
+    """
     if not (0 < seconds < 1e6 and 0 <= angle_error_deg <= 45):
         raise InputError("--seconds must be positive, and --angle-error-deg from 0 to 45")
     settings = load(config)
@@ -64,15 +83,17 @@ def calibrate(
     from pdpdoa.calibration.fit import fit
     from pdpdoa.service.acquisition.references import LiveReferences, from_recording, from_schedule
 
+    said: dict[str, Any] = {"frequency_hz": frequency_hz, "sample_rate_hz": sample_rate_hz, "datatype": datatype}
+    said |= {"file_channels": file_channels, "variable": variable}
     on_stop_signal(_interrupt)  # So that the receiver is closed in good order.
     with contextlib.ExitStack() as stack:
         live, measured = None, []
         for text, name, angle_deg, is_compass in wanted:
             if isinstance(angle_deg, list):
-                measured += from_schedule(settings, Path(name), angle_deg, band)
+                measured += from_schedule(settings, Path(name), angle_deg, band, **said)
                 continue
             if name != LIVE:
-                measured.append(from_recording(settings, Path(name), angle_deg, band, is_compass))
+                measured.append(from_recording(settings, Path(name), angle_deg, band, is_compass, **said))
                 continue
             live = live or stack.enter_context(contextlib.closing(LiveReferences(settings, seconds, band)))
             if sys.stdin.isatty() and len(wanted) > 1:

@@ -7,11 +7,12 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from pdpdoa.common.errors import InputError, blaming
+from pdpdoa.common.units import respelt, spelt
 from pdpdoa.estimation.arrays.model import ArrayModel
 
 if TYPE_CHECKING:
@@ -19,11 +20,44 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
+#: Below this, a frequency on the air was meant in megahertz.
+LOWEST_CARRIER_HZ = 10e3
+
+
+def hertz(text: str | float) -> float:
+    """Such as 2.4e6, 2.4M or 2.4 MHz."""
+    plain = respelt("_hz", str(text))
+    if plain is None or not 0 < float(plain) <= 1e13:
+        raise typer.BadParameter(f"{text!r} should be a positive number of hertz, such as 2.4e6 or 2.4M")
+    return float(plain)
+
+
+def carrier_hertz(text: str | float) -> float:
+    if (value := hertz(text)) < LOWEST_CARRIER_HZ:
+        raise typer.BadParameter(f"{value:.9g} is in Hz; for {value:.9g} MHz, write {spelt(value, 6)}")
+    return value
+
+
+def _hertz_option(parser: Callable[[str], float], description: str) -> Any:
+    return typer.Option(parser=parser, metavar="HZ", help=description)
+
+
+FrequencyOption = Annotated[
+    float | None, _hertz_option(carrier_hertz, "Default: the highest that the configuration uses.")
+]
+RecordedFrequency = Annotated[float | None, _hertz_option(carrier_hertz, "The tuning, for files that do not give it.")]
+RecordedRate = Annotated[float | None, _hertz_option(hertz, "The sample rate, for files that do not give it.")]
+Datatype = Annotated[
+    str | None, typer.Option(help="Of raw files, such as cf32_le, ci16_le or cu8. Default: by the ending.")
+]
+FileChannels = Annotated[
+    int | None, typer.Option(min=1, max=256, help="The channels in each file, if that is unclear.")
+]
+Variable = Annotated[str | None, typer.Option(help="The variable of a MATLAB file that holds several.")]
 ConfigFile = Annotated[Path, typer.Option("--config", "-c", help="The TOML configuration.")]
 OptionalConfigFile = Annotated[
     Path | None, typer.Option("--config", "-c", help="The TOML configuration. Default: a simulated array.")
 ]
-FrequencyOption = Annotated[float | None, typer.Option(help="Default: the highest that the configuration uses.")]
 Force = Annotated[bool, typer.Option("--force", help="Replace files that exist.")]
 
 
@@ -37,7 +71,10 @@ def geometry_of(path: Path, frequency_hz: float | None) -> ArrayModel:
     """The configuration's array, by default at the highest frequency it uses, where it is most ambiguous."""
     config = load(path)
     with blaming(path):
-        return config.array.at(_highest_frequency_hz(config) if frequency_hz is None else frequency_hz)
+        geometry = config.array.at(frequency_hz or _highest_frequency_hz(config))
+    if slip := config.array.slip_at(geometry.frequency_hz):
+        log.warning("%s", slip)
+    return geometry
 
 
 def _highest_frequency_hz(config: "Config") -> float:
@@ -46,7 +83,7 @@ def _highest_frequency_hz(config: "Config") -> float:
     if config.source.kind == "sigmf" and config.source.path:
         from pdpdoa.service.acquisition.sources import open_for
 
-        return max(tuning.frequency_hz for tuning in open_for(config, Path(config.source.path)).tunings)
+        return max(tuning.frequency_hz for tuning in open_for(config, config.source.path).tunings)
     if config.source.frequency_hz is None:
         raise InputError("source.frequency_hz: is not set; set it, or pass --frequency-hz")
     if "frequency_hz" not in config.source.model_fields_set:

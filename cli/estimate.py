@@ -9,16 +9,26 @@ import typer
 from pdpdoa.common.errors import InputError
 from pdpdoa.service.stream.messages import COLUMNS, BearingReport, Envelope, SnapshotsReport
 
-from .common import ConfigFile, load, progress
+from .common import ConfigFile, Datatype, FileChannels, RecordedFrequency, RecordedRate, Variable, load, progress
 from .rows import RowFormat, RowWriter
 
 
 def estimate(
-    recording: Annotated[Path, typer.Argument(help="SigMF in any form, or Heimdall .iqf frames.")],
+    files: Annotated[
+        list[Path],
+        typer.Argument(
+            metavar="FILE...", help="SigMF, Heimdall frames, raw, .npy, .mat or .wav. Several are one channel each."
+        ),
+    ],
     config: ConfigFile,
     whole: Annotated[bool, typer.Option("--whole", help="One window over everything; always answers.")] = False,
     snapshots: Annotated[bool, typer.Option("--snapshots", help="A row for each snapshot instead.")] = False,
     row_format: Annotated[RowFormat, typer.Option("--format", help="json is JSON Lines too.")] = RowFormat.jsonl,
+    frequency_hz: RecordedFrequency = None,
+    sample_rate_hz: RecordedRate = None,
+    datatype: Datatype = None,
+    file_channels: FileChannels = None,
+    variable: Variable = None,
 ) -> None:
     """Print the bearings in a recording."""
     settings = load(config)
@@ -27,7 +37,16 @@ def estimate(
     from pdpdoa.service.acquisition.sources import open_for
     from pdpdoa.service.pipeline.offline import run_recording
 
-    opened = open_for(settings, recording)
+    opened = open_for(
+        settings,
+        files,
+        frequency_hz=frequency_hz,
+        sample_rate_hz=sample_rate_hz,
+        datatype=datatype,
+        file_channels=file_channels,
+        variable=variable,
+    )
+    recording = opened.label
     printer = _Printer(settings.station, RowWriter(row_format), snapshots)
     with progress("estimating", opened.samples, in_logs=False) as advance:
         left_out = run_recording(settings, opened, printer, whole, snapshots, advance)

@@ -24,7 +24,9 @@ ServerKeys = Annotated[
 
 
 def listen(
-    endpoints: Annotated[list[str] | None, typer.Argument(help="Default: tcp://127.0.0.1:5556.")] = None,
+    endpoints: Annotated[
+        list[str] | None, typer.Argument(help="HOST:PORT or any ZeroMQ endpoint. Default: 127.0.0.1:5556.")
+    ] = None,
     topic: Annotated[
         list[str] | None, typer.Option(help="Print these topics as JSON Lines. Default in a pipe: bearing/.")
     ] = None,
@@ -33,11 +35,11 @@ def listen(
     server_key: ServerKeys = None,
 ) -> None:
     """Show the stream: a live table on a terminal, JSON Lines in a pipe."""
-    from pdpdoa.service.stream.endpoints import DEFAULT_ENDPOINT
+    from pdpdoa.service.stream.endpoints import DEFAULT_ENDPOINT, as_endpoint
     from pdpdoa.service.stream.messages import keys_of
     from pdpdoa.service.stream.subscription import Subscription, silence_hint
 
-    endpoints = endpoints or [DEFAULT_ENDPOINT]
+    endpoints = list(map(as_endpoint, endpoints or [DEFAULT_ENDPOINT]))
     live = sys.stdout.isatty() and not topic
     topics = topic or ["bearing/"] + ["status/"] * live
     for prefix in topics:

@@ -3,7 +3,6 @@
 import enum
 import json
 import os
-import re
 import sys
 import threading
 from pathlib import Path
@@ -62,8 +61,11 @@ def locate(
     allow: AllowedKeys = None,
 ) -> None:
     """Turn bearings into positions."""
+    from pdpdoa.service.stream.endpoints import as_endpoint
+
+    sources = [source if os.path.exists(source) else as_endpoint(source) for source in sources]
     endpoints = [source for source in sources if "://" in source]
-    paths = [_path(source) for source in sources if source not in endpoints]
+    paths = [Path("/dev/stdin" if source == "-" else source) for source in sources if source not in endpoints]
     problems = {
         "--sigma-deg: must be from 0 to 90": sigma_deg is not None and not 0 <= sigma_deg <= 90,
         "--max-age-s: must be from 1 to 1e9": max_age_s is not None and not 1 <= max_age_s <= 1e9,
@@ -82,7 +84,7 @@ def locate(
 
     log_to_stderr(with_time=bool(endpoints or http))
     outputs = Outputs(
-        bind=bind,
+        bind=bind and as_endpoint(bind),
         secret_key=secret_key,
         allowed_keys=allow or [],
         http=http,
@@ -114,12 +116,6 @@ def demo(
 
     log_to_stderr(with_time=True)
     run_demo(Outputs(http=http, tiles=_tiles(tiles, tiles_credit)))
-
-
-def _path(source: str) -> Path:
-    if re.fullmatch(r"[\w.-]+:[0-9]+", source) and not os.path.exists(source):
-        raise InputError(f"{source}: no such file; for a station, write tcp://{source}")
-    return Path("/dev/stdin" if source == "-" else source)
 
 
 def _tiles(url: str | None, credit: str) -> "Tiles | None":

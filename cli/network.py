@@ -21,12 +21,13 @@ def proxy(
 ) -> None:
     """Forward many stations' messages, unchanged, to one endpoint."""
     from pdpdoa.service.logs import log_to_stderr
+    from pdpdoa.service.stream.endpoints import as_endpoint
     from pdpdoa.service.stream.proxy import run_proxy
 
     log_to_stderr(with_time=True)
     stop = threading.Event()
     on_stop_signal(stop.set)
-    run_proxy(stations, bind, secret_key, server_key or [], allow or [], stop)
+    run_proxy(list(map(as_endpoint, stations)), as_endpoint(bind), secret_key, server_key or [], allow or [], stop)
 
 
 def keygen(

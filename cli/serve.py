@@ -3,14 +3,18 @@
 import logging
 import os
 import sys
-from typing import TYPE_CHECKING
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
 
-from pdpdoa.common.errors import blaming
+import typer
+
+from pdpdoa.common.errors import InputError, blaming
 
 from .common import OptionalConfigFile, load, on_stop_signal
 
 if TYPE_CHECKING:
-    from pdpdoa.location.settings import LocationSettings
+    from pdpdoa.calibration.active import ActiveCalibration
+    from pdpdoa.service.config.schema import Config
 
 log = logging.getLogger(__name__)
 
@@ -32,33 +36,64 @@ def serve(config: OptionalConfigFile = None) -> None:
         os._exit(0)  # The library's own clean-up would wait for that call too.
 
 
-def check(config: OptionalConfigFile = None) -> None:
-    """Check a configuration and the files that it names, without starting anything."""
-    from pdpdoa.drivers.source import Tuning
-    from pdpdoa.service.preflight import exposure_warnings, preflight
+def check(
+    file: Annotated[Path | None, typer.Argument(help="The TOML configuration.")] = None,
+    config: Annotated[Path | None, typer.Option("--config", "-c", help="The same as FILE.")] = None,
+) -> None:
+    """Check a configuration, and say what it means.
 
-    settings = load(config)
-    with blaming(config):
-        _, stored = preflight(settings)
-        warnings = exposure_warnings(settings)
-        if tuning := settings.fixed_tuning:
-            warnings.append(settings.array.at(tuning[0]).ambiguity_warning() or "")
-            aligned = False if settings.source.kind == "soapy" else None
-            stored.calibration.follow(Tuning(*tuning, aligned=aligned), reopened=False)
+    It also reads the files that the configuration names. It starts nothing, and touches no radio.
+    """
+    if file and config:
+        raise InputError("name one configuration, with or without --config")
+    from pdpdoa.drivers.recordings.replay import ReplaySource
+    from pdpdoa.service.acquisition.sources import make_source
+    from pdpdoa.service.config.review import doubts, understood
+    from pdpdoa.service.preflight import check_settings, exposure_warnings
+
+    settings = load(path := file or config)
+    source = settings.source
+    with blaming(path):
+        stored, warnings = check_settings(settings), exposure_warnings(settings)
+        tuning = source.frequency_hz, source.sample_rate_hz
+        if source.kind == "sigmf" and not source.path:
+            warnings.append(
+                "source.path: is missing, so this serves for `estimate` and `calibrate`, but not for `serve`"
+            )
+        elif isinstance(made := make_source(settings), ReplaySource):
+            tuning = max((own.frequency_hz, own.sample_rate_hz) for own in made.recording.tunings)
+        for doubt in doubts(settings):
+            if doubt.is_fatal:
+                raise InputError(doubt.text)
+            warnings.append(doubt.text)
+        if frequency_hz := settings.highest_frequency_hz if settings.band else tuning[0]:
+            warnings.append(settings.array.at(frequency_hz).ambiguity_warning() or "")
+        topics = understood(settings, tuning, _calibration(settings, stored.calibration))
     for warning in filter(None, warnings):
         print(f"WARNING {warning}", file=sys.stderr)
     print(
-        f"{config or 'the default configuration'}: ok: {len(settings.array.positions_m)} elements, "
-        f"source {settings.source.kind}, bands {', '.join(settings.band_names)}{_location(settings.location)}"
+        f"{path or 'the default configuration'}: ok: {len(settings.array.positions_m)} elements, "
+        f"source {source.kind}, bands {', '.join(settings.band_names)}"
     )
+    for topic, text in topics.items():
+        print(f"  {topic + ':':13}{text}")
 
 
-def _location(settings: "LocationSettings") -> str:
-    """In words, so that a swapped pair or a lost sign shows."""
-    parts = []
-    if settings.latitude_deg is not None and settings.longitude_deg is not None:
-        north, east = settings.latitude_deg, settings.longitude_deg
-        parts.append(f"at {abs(north):.5f}° {'NS'[north < 0]} {abs(east):.5f}° {'EW'[east < 0]}")
-    if settings.heading_deg is not None:
-        parts.append(f"heading {settings.heading_deg % 360:g}°")
-    return "".join(f", {part}" for part in parts + [f"gpsd at {settings.gpsd}"] * bool(settings.gpsd))
+def _calibration(settings: "Config", calibration: "ActiveCalibration") -> str:
+    from pdpdoa.drivers.source import Tuning
+
+    source, own = settings.source, settings.calibration
+    is_kraken = source.kind in ("heimdall", "kraken-suite")
+    if not (own.file or own.pilot_band):
+        if source.kind == "soapy":
+            return "none, so bearings are flagged uncalibrated; see `pdpdoa calibrate`"
+        return "none; " + (
+            "the Kraken aligns its own channels, but not the antennas and cables"
+            if is_kraken
+            else "the channels are taken as they are"
+        )
+    text = " and ".join([*own.file, *[f"a pilot in the band {own.pilot_band}"] * bool(own.pilot_band)])
+    if tuning := settings.fixed_tuning:
+        calibration.follow(Tuning(*tuning, aligned=False if source.kind == "soapy" else None), reopened=False)
+        return f"{text}; {calibration.state} at the start: {calibration.reason}"
+    return f"{text}; whether it suits the tuning shows once samples flow"

@@ -23,10 +23,10 @@ class SampleFormat:
     def named(cls, datatype: str, label: str, scale: float | None = None) -> "SampleFormat":
         match = re.fullmatch(r"([rc])(f16|f32|f64|[iu](?:8|16|32))(?:_([lb])e)?", datatype.strip().lower())
         if not match:
-            raise InputError(f"{label}: core:datatype: {datatype!r:.40} is not a SigMF datatype such as cf32_le")
+            raise InputError(f"{label}: {datatype!r:.40} is not a SigMF datatype such as cf32_le")
         if match[1] == "r":
             raise InputError(
-                f"{label}: core:datatype: {datatype} holds real samples, which carry no phase; record complex "
+                f"{label}: {datatype} holds real samples, which carry no phase; record complex "
                 "(I/Q) samples, or convert these with a Hilbert transform"
             )
         kind, bits = match[2][0], int(match[2][1:])

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, TypeAdapter, model_validator
 
 from pdpdoa.common.addresses import split_address
-from pdpdoa.common.settings import RelativePath, Seconds, Section, Text
+from pdpdoa.common.settings import RelativePaths, Seconds, Section, Text
 from pdpdoa.estimation.arrays.layout import MAX_ELEMENTS
 
 MAX_BLOCK_SAMPLES = 1 << 20
@@ -100,7 +100,8 @@ class SimSettings(_Common):
             raise ValueError("with [[source.emitter]], angle_deg, elevation_deg and snr_db belong in each emitter")
         if any(2 * abs(own.offset_hz) + (own.bandwidth_hz or 0) > self.sample_rate_hz for own in self.emitter or []):
             raise ValueError(
-                "an emitter's offset_hz must be within half of sample_rate_hz, with all of any bandwidth_hz"
+                "an emitter's offset_hz must be within half of sample_rate_hz, with all of any bandwidth_hz; all three "
+                "are in hertz, so 2.4 MS/s is 2.4e6"
             )
         return self
 
@@ -108,11 +109,15 @@ class SimSettings(_Common):
 class SigmfSettings(_Common):
     kind: Literal["sigmf"] = "sigmf"
     remove_dc: bool = False
-    path: RelativePath | None = None
+    #: Several files are one channel each.
+    path: RelativePaths = Field(default=[], max_length=1024)
     loop: bool = True
-    #: Both are used only where the recording does not say.
+    #: The rest are for recordings that do not say.
     frequency_hz: Frequency | None = None
     sample_rate_hz: SampleRate | None = None
+    datatype: Text | None = None
+    file_channels: int | None = Field(default=None, ge=1, le=256)
+    variable: Text | None = None
 
 
 class SoapySettings(_Common):

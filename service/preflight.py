@@ -14,6 +14,12 @@ from .stream.endpoints import is_local, is_loopback
 
 def preflight(config: Config) -> tuple[Source, Stored]:
     """Read every file that the configuration names, once. The source is not yet opened."""
+    stored = check_settings(config)
+    return make_source(config, stored.calibration.needs_raw_phases), stored
+
+
+def check_settings(config: Config) -> Stored:
+    """All but the source's own."""
     stored = Stored.read(config)
     if config.publish.secret_key_file:
         read_key(config.publish.secret_key_file, "secret")
@@ -27,14 +33,16 @@ def preflight(config: Config) -> tuple[Source, Stored]:
         config.check_stream(tuning)
         if config.estimator.method != "pdp":  # The others do not suit every array.
             ModelEstimator(config.array.at(tuning[0]), config.estimator.method)
-    return make_source(config, stored.calibration.needs_raw_phases), stored
+    return stored
 
 
 def warm_up(config: Config, stored: Stored) -> None:
     """Compile the kernels that this configuration can need, and study its array, so that no samples wait for that."""
-    from .pipeline.kernels import compile_for
+    from pdpdoa.common.simd.jit import prepare
 
-    compile_for(config, stored)
+    from .pipeline.kernels import kernels_for
+
+    prepare(*kernels_for(config, stored))
     for band in config.band:  # A plane keeps what it finds of its sidelobes.
         config.array.at(band.frequency_hz).ambiguity_warning()
 

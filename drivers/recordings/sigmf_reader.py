@@ -23,14 +23,14 @@ from ..kraken.noise_source import NOISE_LEAD_S, NOISE_TAIL_S, looks_like_noise_s
 from ..sample_format import SampleFormat
 from ..source import Block, Tuning
 from ..timeline import Timeline
+from .hints import Hints, ways_to_say
 from .sigmf_meta import Capture, Metadata, Streams, parse_datetime, read_metadata
-from .storage import StoredFile, reading
+from .storage import MAX_READ_BYTES, StoredFile, reading
 
 log = logging.getLogger(__name__)
 
 #: Beside sample counts, wall-clock times that are off by less than this are jitter and not a gap.
 CLOCK_JITTER_NS = 100_000_000
-MAX_READ_BYTES = 64 << 20
 #: The noise source is looked for in cells of this many samples.
 NOISE_CELL = 256
 OFFSETS_LEFT_IN = (
@@ -44,11 +44,12 @@ class _Stream:
 
     def __init__(self, file: StoredFile, meta: Metadata) -> None:
         self.label, self.overall = file.label, meta.overall
-        self.format = SampleFormat.named(self.overall.datatype, file.label, self.overall.kraken_scale)
+        self.format = SampleFormat.named(
+            self.overall.datatype, f"{file.label}: core:datatype", self.overall.kraken_scale
+        )
         if self.overall.metadata_only:
             raise InputError(f"{file.label}: core:metadata_only: the recording comes without its samples")
-        dataset = self.overall.dataset and PurePosixPath(self.overall.dataset).name
-        self.data = file.sibling(dataset or file.name[: -len("meta")] + "data")
+        self.data = _data_of(file, self.overall.dataset)
         self._clipped = sorted((a.sample_start, a.sample_start + a.sample_count) for a in meta.annotations)
         self.frame_bytes = 2 * self.format.dtype.itemsize * self.overall.channels
         self.captures = sorted(meta.captures, key=lambda c: c.sample_start) or [Capture.model_validate({})]
@@ -105,10 +106,10 @@ class _Segment:
 
 
 class SigmfRecording:
-    def __init__(self, listed: Streams, label: str, frequency_hz: float | None, sample_rate_hz: float | None) -> None:
-        """The last two stand in where the metadata does not give them."""
+    def __init__(self, listed: Streams, label: str, hints: Hints) -> None:
+        """The hints stand in where the metadata gives no frequency or rate."""
         self.label = label
-        streams = [_Stream(file, read_metadata(file)) for file in listed.files]
+        streams = [_Stream(file, _with_channels(read_metadata(file), hints.file_channels)) for file in listed.files]
         if all(stream.overall.channel_index is not None for stream in streams):
             streams.sort(key=lambda stream: stream.overall.channel_index or 0)
         self._streams, first = streams, streams[0]
@@ -120,11 +121,14 @@ class SigmfRecording:
                     f"{stream.label}: its rate, frequency or captures differ from those of {first.label}, "
                     "so the two are not channels of one coherent recording"
                 )
-        rate_hz = first.overall.sample_rate_hz or sample_rate_hz
-        if rate_hz is None:
-            raise InputError(_missing(first.label, "core:sample_rate", "global", "sample_rate_hz"))
+        rate_hz = first.overall.sample_rate_hz or hints.sample_rate_hz
+        has_frequency = (first.captures[0].frequency_hz or 0) >= 1 or hints.frequency_hz
+        if not (rate_hz and has_frequency):
+            lacks = {"core:sample_rate": "sample_rate_hz=2.4e6"} if not rate_hz else {}
+            lacks |= {} if has_frequency else {"core:frequency": "frequency_hz=433.92e6"}
+            raise InputError(f"{first.label}: {' and '.join(lacks)}: is missing; {ways_to_say(*lacks.values())}")
         lengths = [min(each) for each in zip(*(stream.lengths() for stream in streams), strict=False)]
-        self._segments = list(_segments(first, lengths, frequency_hz, rate_hz))
+        self._segments = list(_segments(first, lengths, hints.frequency_hz or 0.0, rate_hz))
         self.samples = sum(segment.samples for segment in self._segments)
         self.tunings = {segment.tuning for segment in self._segments}
         if not self.samples:
@@ -168,6 +172,24 @@ class SigmfRecording:
         return iq
 
 
+def _with_channels(meta: Metadata, channels: int | None) -> Metadata:
+    """A program that wraps a raw file takes it for one channel, however many are interleaved."""
+    if not channels or meta.overall.channels > 1:
+        return meta
+    return meta.model_copy(update={"overall": meta.overall.model_copy(update={"channels": channels})})
+
+
+def _data_of(meta: StoredFile, dataset: str | None) -> StoredFile:
+    """sigmf-python archives a raw file under the usual name, and leaves its old one in core:dataset."""
+    usual = meta.name[: -len("meta")] + "data"
+    try:
+        return meta.sibling(PurePosixPath(dataset).name if dataset else usual)
+    except InputError:
+        with contextlib.suppress(InputError):
+            return meta.sibling(usual)
+        raise
+
+
 def _without_noise_source(segment: _Segment, read: Callable[[int, int], Samples]) -> tuple[int, int]:
     """The start and stop of a capture's samples from the antennas. The cell in which the noise switches goes too."""
 
@@ -192,21 +214,12 @@ def _timing(stream: _Stream, captures: int) -> object:
     return stream.overall.sample_rate_hz, stream.starts[:captures], frequencies_hz
 
 
-def _missing(label: str, key: str, place: str, setting: str) -> str:
-    return (
-        f'{label}: {key}: is missing; add it under "{place}", or set {setting} '
-        'in the configuration\'s [source] with kind = "sigmf"'
-    )
-
-
-def _segments(stream: _Stream, lengths: list[int], frequency_hz: float | None, rate_hz: float) -> Iterator[_Segment]:
+def _segments(stream: _Stream, lengths: list[int], frequency_hz: float, rate_hz: float) -> Iterator[_Segment]:
     overall, missing_so_far, noise_end = stream.overall, 0, 0
     aligned = _alignments(stream)
     for index, (capture, samples) in enumerate(zip(stream.captures, lengths, strict=False)):
         if capture.frequency_hz is not None and capture.frequency_hz >= 1:
             frequency_hz = capture.frequency_hz
-        if frequency_hz is None:
-            raise InputError(_missing(stream.label, "core:frequency", "captures", "frequency_hz"))
         missing = None
         if capture.global_index is not None:
             missing = capture.global_index - capture.sample_start - missing_so_far

@@ -16,6 +16,7 @@ from pdpdoa.common.errors import InputError
 #: What the standard library raises for an unreadable file or a damaged archive.
 READ_ERRORS = (OSError, EOFError, tarfile.TarError, zipfile.BadZipFile, zlib.error, lzma.LZMAError)
 MAX_ARCHIVE_MEMBERS = 10_000
+MAX_READ_BYTES = 64 << 20
 
 
 @dataclass(frozen=True)

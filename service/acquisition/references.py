@@ -6,6 +6,7 @@ import logging
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -45,19 +46,22 @@ NEEDS_PILOT = (
 
 
 def from_recording(
-    config: Config, path: Path, angle_deg: float | None, band: str | None, is_compass: bool = False
+    config: Config, path: Path, angle_deg: float | None, band: str | None, is_compass: bool = False, **said: Any
 ) -> Reference:
-    settings, recording = _band_named(config, band), _open(config, path)
+    """`said` is as for `open_for`."""
+    settings, recording = _band_named(config, band), _open(config, path, said)
     blocks = recording.blocks(BLOCK_SAMPLES, injected=angle_deg is None)
     blocks = _conditioned(config, blocks, config.for_recordings().remove_dc)
     poses = RecordedPoses(recording, config.location) if is_compass else None
     return _measure(config, blocks, str(path), angle_deg, settings, poses)
 
 
-def from_schedule(config: Config, path: Path, stretches: Sequence[Stretch], band: str | None) -> list[Reference]:
+def from_schedule(
+    config: Config, path: Path, stretches: Sequence[Stretch], band: str | None, **said: Any
+) -> list[Reference]:
     """A reference for each stretch of a recording. Of many, a few that cannot be trusted are left out."""
     settings, references, refusals = _band_named(config, band), {}, []
-    recording = _open(config, path)
+    recording = _open(config, path, said)
     blocks = _conditioned(config, recording.blocks(BLOCK_SAMPLES), config.for_recordings().remove_dc)
     poses = RecordedPoses(recording, config.location) if any(own.is_compass for own in stretches) else None
     for stretch, own in cut_stretches(blocks, recording.start_ns, stretches, MAX_VALUES):
@@ -73,9 +77,9 @@ def from_schedule(config: Config, path: Path, stretches: Sequence[Stretch], band
     return [references[stretch] for stretch in stretches if stretch in references]
 
 
-def _open(config: Config, path: Path) -> Recording:
+def _open(config: Config, path: Path, said: dict[str, Any]) -> Recording:
     # The bands need not lie in a reference's stream, unless it is heard through one.
-    return open_for(config.model_copy(update={"band": []}), path)
+    return open_for(config.model_copy(update={"band": []}), path, **said)
 
 
 class LiveReferences:

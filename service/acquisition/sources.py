@@ -1,8 +1,13 @@
 """Makes the source that the configuration names, loading a driver's kernels only if it is used."""
 
+import dataclasses
+import logging
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from pdpdoa.common.errors import InputError, blaming
+from pdpdoa.drivers.recordings.hints import Hints
 from pdpdoa.drivers.recordings.recording import Recording, open_recording
 from pdpdoa.drivers.recordings.replay import ReplaySource
 from pdpdoa.drivers.settings import Emitter, HeimdallSettings, SigmfSettings, SimSettings, SoapySettings
@@ -11,6 +16,9 @@ from pdpdoa.location.pose.poses import Poses, make_live_poses
 from pdpdoa.location.pose.recorded import RecordedPoses
 
 from ..config.schema import Config
+from .recorded_array import array_difference
+
+log = logging.getLogger(__name__)
 
 
 def make_source(config: Config, raw_phases: bool = False) -> Source:
@@ -26,9 +34,9 @@ def make_source(config: Config, raw_phases: bool = False) -> Source:
             settings = settings.model_copy(update={"emitter": _simple_scene(config, settings)})
         return SimSource(settings, positions_m)
     if isinstance(settings, SigmfSettings):
-        if settings.path is None:
+        if not settings.path:
             raise InputError('source.path: is missing; kind = "sigmf" needs the recording\'s path')
-        return ReplaySource(open_for(config, Path(settings.path)), settings.block_samples, settings.loop, raw_phases)
+        return ReplaySource(open_for(config, settings.path), settings.block_samples, settings.loop, raw_phases)
     if isinstance(settings, SoapySettings):
         from pdpdoa.drivers.soapy.source import SoapySource
 
@@ -52,12 +60,24 @@ def make_poses(config: Config, source: Source) -> Poses:
     return make_live_poses(settings)
 
 
-def open_for(config: Config, path: Path) -> Recording:
-    """A recording that suits the array and the bands."""
-    settings = config.for_recordings()
-    recording = open_recording(path, max(config.array.rows) + 1, settings.frequency_hz, settings.sample_rate_hz)
-    with blaming(path):
-        config.check_stream(*{(tuning.frequency_hz, tuning.sample_rate_hz) for tuning in recording.tunings})
+def open_for(config: Config, paths: Path | Sequence[Path | str], **said: Any) -> Recording:
+    """A recording that suits the array and the bands. `said` are the `Hints` that the command line gives."""
+    source, names = config.source, {field.name for field in dataclasses.fields(Hints)}
+    stated = source.model_dump(include=names, exclude_unset=True)
+    if not isinstance(source, SigmfSettings):
+        stated = {"usual": (stated.get("frequency_hz"), source.sample_rate_hz if stated else None)}
+    said = {key: value for key, value in said.items() if value is not None}
+    listed = [paths] if isinstance(paths, Path) else list(map(Path, paths))
+    recording = open_recording(listed, max(config.array.rows) + 1, Hints(**stated | said))
+    tunings = sorted({(tuning.frequency_hz, tuning.sample_rate_hz) for tuning in recording.tunings})
+    with blaming(recording.label):
+        config.check_stream(*tunings)
+    doubts = [array_difference(recording.keys, config.array, tunings[-1][0]), config.array.slip_at(tunings[-1][0])]
+    for key, own in zip(("frequency_hz", "sample_rate_hz"), zip(*tunings, strict=True), strict=True):
+        if key in said and said[key] not in own:
+            doubts.append(f"--{key.replace('_', '-')} is not used, since the recording gives its own: {own[0]:.9g}")
+    for doubt in filter(None, doubts):
+        log.warning("%s: %s", recording.label, doubt)
     return recording
 
 

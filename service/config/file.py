@@ -1,6 +1,7 @@
 """Reads the TOML configuration, and explains what is wrong with it."""
 
 import difflib
+import re
 import tomllib
 import typing
 from collections.abc import Iterator, Mapping
@@ -11,6 +12,7 @@ from pydantic import BaseModel, ValidationError
 
 from pdpdoa.common.errors import InputError
 from pdpdoa.common.files import decode_text, read_bytes
+from pdpdoa.common.units import respelt
 from pdpdoa.common.validation import cause, key_path
 from pdpdoa.drivers.settings import SourceSettings
 
@@ -29,7 +31,27 @@ def load_config(path: Path | None) -> Config:
     except (ValueError, RecursionError) as error:
         pasted = set(text) & set("“”‘’−\N{NO-BREAK SPACE}")
         hint = "; it has curly quotes, minus signs or spaces from a word processor" if pasted else ""
-        raise InputError(f"{path}: is not valid TOML: {error}{hint}") from None
+        raise InputError(f"{path}: is not valid TOML: {error}{hint or _unit_hint(text, str(error))}") from None
+    return config_of(document, path)
+
+
+def _unit_hint(text: str, error: str) -> str:
+    number = re.search(r"at line ([0-9]+)", error)
+    line = "".join(text.split("\n")[int(number[1]) - 1 :][:1])[:500] if number else ""
+    pairs = re.findall(r"(\w+)\s*=\s*([^#=}]+?)\s*(?=[#}]|,\s*[a-z]|$)", line)
+    return next((_respelling(key, value) for key, value in pairs if value[-1].isalpha() or "," in value), "")
+
+
+def _respelling(key: str, value: object) -> str:
+    plain = respelt(key, value) if isinstance(value, str) and len(value) < 50 else None
+    return (
+        f"; write it in {'hertz' if key.endswith('_hz') else 'metres'} as a plain number: {key} = {plain}"
+        if plain
+        else ""
+    )
+
+
+def config_of(document: dict[str, Any], path: Path) -> Config:
     try:
         return Config.model_validate(document, context={"folder": path.parent})
     except ValidationError as error:
@@ -51,7 +73,8 @@ def _explain(finding: Mapping[str, Any]) -> str:
         return f"array.positions_m: {NO_POSITIONS}"
     if location == ["band"] and finding["type"] == "list_type":
         return "band: each band needs double brackets, as in [[band]]"
-    return ": ".join(filter(None, [key_path(location), cause(finding)]))
+    spelling = _respelling(str(location[-1]), finding["input"]) if finding["type"] == "float_type" else ""
+    return ": ".join(filter(None, [key_path(location), cause(finding)])) + spelling
 
 
 def _unknown_key(location: list[str | int], kind: str | None) -> str:

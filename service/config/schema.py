@@ -39,6 +39,7 @@ from pdpdoa.location.fixes.position import SCAN as SCAN
 from pdpdoa.location.settings import LocationSettings
 
 from ..stream.endpoints import DEFAULT_ENDPOINT, check_endpoint
+from .slips import bandwidth_slip, frequency_slip, length_slip, offset_slip, rate_slip
 
 MAX_BANDS = 128
 MAX_SOURCES = 8
@@ -48,6 +49,8 @@ MAX_BURST_WINDOW_S = 2
 #: Fewer samples than this in a window give no estimate of the noise, and so no honest error.
 MIN_WINDOW_SAMPLES = 2
 MAX_SIGNALS = 1024
+#: A KrakenSDR works far above these, and its frequencies and rates fall below them if they are written in thousands.
+KRAKEN_LOWEST_HZ, KRAKEN_LOWEST_RATE_HZ = 2e6, 3e3
 WIDEBAND = "wideband"
 NO_POSITIONS = "is missing; give it, or for a circle, circle = { elements = 5, radius_m = 0.2 }"
 _NUMBERS = TypeAdapter(list[float])
@@ -110,7 +113,14 @@ class ArraySettings(Section):
 
     def at(self, frequency_hz: float, positions_m: Positions | None = None) -> ArrayModel:
         """`positions_m` are a calibration's fitted ones."""
-        return ideal_array(positions_m or self.positions_m, frequency_hz, self.fov_deg, self.elevation_deg)
+        try:
+            return ideal_array(positions_m or self.positions_m, frequency_hz, self.fov_deg, self.elevation_deg)
+        except InputError as error:
+            slip = self.slip_at(frequency_hz) or frequency_slip("frequency_hz", frequency_hz, self.positions_m)
+            raise InputError(f"{slip}. As it is, {error}" if slip else str(error)) from None
+
+    def slip_at(self, frequency_hz: float) -> str | None:
+        return length_slip(self.positions_m, self.circle.radius_m if self.circle else None, frequency_hz)
 
 
 class EstimatorSettings(Section):
@@ -214,6 +224,29 @@ class Config(Section):
         return source
 
     @model_validator(mode="after")
+    def _frequencies_are_in_hertz(self) -> Self:
+        source, positions_m = self.source, self.array.positions_m
+        is_kraken = source.kind in ("heimdall", "kraken-suite")
+        lowest_hz, slips = KRAKEN_LOWEST_HZ * is_kraken, []
+        if source.frequency_hz:
+            slips.append(frequency_slip("source.frequency_hz", source.frequency_hz, positions_m, lowest_hz))
+        if (rate_hz := source.sample_rate_hz) and (
+            (is_kraken and rate_hz < KRAKEN_LOWEST_RATE_HZ) or not self._window_fits(rate_hz)
+        ):
+            slips.append(rate_slip(rate_hz))
+        for index, band in enumerate(self.band):
+            key = f"band[{index}].frequency_hz"
+            if source.frequency_hz:
+                slips.append(offset_slip(key, band.frequency_hz, (source.frequency_hz, rate_hz or 2.4e6)))
+            slips.append(frequency_slip(key, band.frequency_hz, positions_m, lowest_hz))
+        if slip := next(filter(None, slips), None):
+            raise ValueError(slip)
+        return self
+
+    def _window_fits(self, sample_rate_hz: float) -> bool:
+        return self.estimator.window_s * sample_rate_hz >= MIN_WINDOW_SAMPLES - 0.5
+
+    @model_validator(mode="after")
     def _bands_are_usable(self) -> Self:
         names = [band.name for band in self.band]
         for index, band in enumerate(self.band):
@@ -222,9 +255,12 @@ class Config(Section):
             if band.name in names[:index]:
                 raise ValueError(f"band[{index}].name: {band.name!r} is used twice")
             if band.bandwidth_hz * self.estimator.window_s < MIN_WINDOW_SAMPLES:
+                needs = f"at least {MIN_WINDOW_SAMPLES / band.bandwidth_hz:g}"
+                if slip := bandwidth_slip(f"band[{index}].bandwidth_hz", band.bandwidth_hz):
+                    raise ValueError(f"{slip}. A band that is truly so narrow needs an estimator.window_s of {needs}")
                 raise ValueError(
                     f"estimator.window_s: is too short for band {band.name!r}; at a bandwidth_hz of "
-                    f"{band.bandwidth_hz:g} it must be at least {MIN_WINDOW_SAMPLES / band.bandwidth_hz:g}"
+                    f"{band.bandwidth_hz:g} it must be {needs}"
                 )
         pilot = self.calibration.pilot_band
         if pilot is not None and pilot not in names:
@@ -254,15 +290,23 @@ class Config(Section):
 
     def check_stream(self, *tunings: tuple[float, float]) -> None:
         """Refuse what cannot work on a stream that has only these frequencies and rates."""
+        for _, rate_hz in tunings:
+            if not self._window_fits(rate_hz):
+                raise InputError(
+                    rate_slip(rate_hz) or f"estimator.window_s: must hold at least {MIN_WINDOW_SAMPLES} samples"
+                )
         for band in self.band:
             if all(problems := [band.outside(*tuning) for tuning in tunings]):
-                raise InputError(problems[0])
+                raise InputError(". ".join(filter(None, [problems[0], rate_slip(tunings[0][1])])))
         for frequency_hz, sample_rate_hz in tunings:
-            if self.estimator.window_s * sample_rate_hz < MIN_WINDOW_SAMPLES - 0.5:
-                raise InputError(f"estimator.window_s: must hold at least {MIN_WINDOW_SAMPLES} samples")
             self.array.at(frequency_hz)
             if self.scan:
                 self.scan_layout(sample_rate_hz)
+
+    @property
+    def highest_frequency_hz(self) -> float | None:
+        """At which the array is most ambiguous, if the configuration gives any."""
+        return max((band.frequency_hz for band in self.band), default=self.source.frequency_hz)
 
     @property
     def fixed_tuning(self) -> tuple[float, float] | None:

@@ -17,9 +17,9 @@ from pdpdoa.location.compass import turn_deg
 from pdpdoa.location.geodesy import Point, course, destination
 
 from ..config.schema import Config
-from ..pipeline.kernels import compile_for
 from ..pipeline.pipeline import Pipeline
 from ..pipeline.stored import Stored
+from ..preflight import warm_up
 from ..stream.messages import BearingReport, SnapshotsReport
 from ..stream.publisher import Publisher
 from ..stream.subscription import subscribe_to_each
@@ -63,7 +63,7 @@ class _Station:
 
     def start(self) -> None:
         stored = Stored.read(self._config)
-        compile_for(self._config, stored)
+        warm_up(self._config, stored)
         self._pipeline = Pipeline(self._config, self, stored)
 
     def hear(self, transmitter: Point, seconds: float, seed: int) -> None:

@@ -2,7 +2,7 @@
 
 import importlib
 
-from pdpdoa.common.simd.jit import Function, kernels_of, prepare
+from pdpdoa.common.simd.jit import Function, kernels_of
 from pdpdoa.estimation.arrays.layout import is_line
 from pdpdoa.estimation.pdp.method import kernel_for
 
@@ -33,7 +33,3 @@ def kernels_for(config: Config, stored: Stored) -> list[Function]:
     for is_measured in set(stored.calibration.measured or [False]) if snapshots and is_pdp else ():
         kernels.append(kernel_for(is_line(config.array.positions_m), bool(config.array.elevation_deg), is_measured))
     return kernels
-
-
-def compile_for(config: Config, stored: Stored) -> None:
-    prepare(*kernels_for(config, stored))

@@ -17,6 +17,11 @@ def check_endpoint(endpoint: str) -> str:
     return endpoint
 
 
+def as_endpoint(text: str) -> str:
+    """On the command line, HOST:PORT will do."""
+    return f"tcp://{text}" if re.fullmatch(r"[^/]+:[0-9*]+", text) else text
+
+
 def is_loopback(host: str) -> bool:
     try:
         return ipaddress.ip_address(host.strip("[]")).is_loopback

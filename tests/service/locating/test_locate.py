@@ -123,7 +123,6 @@ def test_a_band_that_is_spelt_in_two_ways_is_pointed_out(rng, tmp_path):
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        (["roof:5556"], "write tcp://roof:5556"),
         (["--sigma-deg", "nan"], "--sigma-deg: must be"),
         (["--cot", "tls://127.0.0.1:1"], "for TLS"),
         (["--http", "127.0.0.1:0", "--tiles", "https://127.0.0.1/a; script-src *"], "--tiles: should look like"),

@@ -1,0 +1,130 @@
+"""`pdpdoa init`."""
+
+import enum
+import sys
+import tomllib
+from collections.abc import Callable
+from importlib import resources
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from pdpdoa.common.errors import InputError
+from pdpdoa.common.files import write_atomically
+
+from .common import Force, carrier_hertz, hertz, output_folder
+
+#: Where the unit expects the command, and the folders that it may not see.
+UNIT_COMMAND, HIDDEN_FOLDERS = "/opt/pdpdoa/bin/pdpdoa", ("/home/", "/root/", "/run/user/", "/tmp/", "/var/tmp/")
+
+
+class Kind(enum.StrEnum):
+    heimdall = "heimdall"
+    kraken_suite = "kraken-suite"
+    soapy = "soapy"
+    sigmf = "sigmf"
+    sim = "sim"
+
+
+def init(
+    source: Annotated[
+        Kind | None, typer.Option(help="The first two are a KrakenSDR, sigmf is recordings, and sim the simulator.")
+    ] = None,
+    frequency_hz: Annotated[
+        float | None, typer.Option(parser=carrier_hertz, metavar="HZ", help="The signal's, such as 433.92e6.")
+    ] = None,
+    output: Annotated[Path | None, typer.Option("--output", "-o", help="The configuration to write.")] = None,
+    bandwidth_hz: Annotated[float, typer.Option(parser=hertz, metavar="HZ", help="The signal's width.")] = 12.5e3,
+    elements: Annotated[int | None, typer.Option(min=2, max=64, help="Antennas. Default: 5, or 2 for soapy.")] = None,
+    radius_m: Annotated[float | None, typer.Option(help="The circle's. Default: one that suits the frequency.")] = None,
+    device: Annotated[
+        str | None, typer.Option(help="A Kraken's HOST:PORT, a SoapySDR device's args, or a recording's path.")
+    ] = None,
+    deploy: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FOLDER", help="Write out the unit, alerts, dashboard and examples.", callback=output_folder
+        ),
+    ] = None,
+    force: Force = False,
+) -> None:
+    """Write a first configuration, or the files to deploy."""
+    if deploy:
+        _write_deploy(deploy, force)
+        if not (source or frequency_hz or output):
+            return
+    from pdpdoa.service.config.file import config_of
+    from pdpdoa.service.config.review import doubts, understood
+    from pdpdoa.service.config.starter import Starter
+
+    given = {"--source": source, "--frequency-hz": frequency_hz, "-o": output}
+    if (missing := [flag for flag, value in given.items() if value is None]) and not sys.stdin.isatty():
+        raise InputError(
+            f"{' and '.join(missing)} must be given, as in: "
+            "pdpdoa init --source heimdall --frequency-hz 433.92e6 -o roof.toml"
+        )
+    source = source or _ask(f"The receiver ({', '.join(Kind)})", Kind, "sim")
+    frequency_hz = frequency_hz or _ask("The signal's frequency, such as 433.92 MHz", carrier_hertz)
+    output = output or _ask("The file to write", Path, "pdpdoa.toml")
+    _check_free([output], force)
+    if device and source is Kind.sigmf:  # A configuration's paths start at its own folder.
+        device = str(Path(device).expanduser().absolute())
+    elements = elements or (2 if source is Kind.soapy and not radius_m else 5)
+    text = Starter(
+        kind=source,
+        frequency_hz=frequency_hz,
+        bandwidth_hz=bandwidth_hz,
+        elements=elements,
+        radius_m=radius_m,
+        device=device,
+    ).text()
+    config = config_of(tomllib.loads(text), output)
+    if tuning := config.fixed_tuning:
+        config.check_stream(tuning)
+    for doubt in doubts(config):
+        if doubt.is_fatal:
+            raise InputError(doubt.text)
+        print(f"WARNING {doubt.text}", file=sys.stderr)
+    if not output.parent.is_dir():
+        raise InputError(f"{output.parent}: no such folder")
+    write_atomically(output, text.encode())
+    array = understood(config, (frequency_hz, None), "")["array"]
+    print(f"{output}: written for {array}\nif your array differs, edit it; then run: pdpdoa check {output}")
+
+
+def _ask(question: str, parse: Callable[[str], Any], default: str | None = None) -> Any:
+    while True:
+        try:
+            return parse(typer.prompt(question, default).strip())
+        except (ValueError, typer.BadParameter) as error:
+            print(error, file=sys.stderr)
+
+
+def _check_free(paths: list[Path], force: bool) -> None:
+    for path in paths:
+        if path.is_dir():
+            raise InputError(f"{path}: is a folder; name a file")
+        if path.exists() and not force:
+            raise InputError(f"{path}: exists already; pass --force to replace it")
+
+
+def _write_deploy(folder: Path, force: bool) -> None:
+    root = resources.files("pdpdoa.deploy")
+    files = {
+        place / file.name: file.read_bytes()
+        for place, source in ((folder, root), (folder / "examples", root / "examples"))
+        for file in source.iterdir()
+        if file.is_file() and not file.name.endswith(".py")
+    }
+    _check_free(list(files), force)
+    command, unit = Path(sys.executable).with_name("pdpdoa"), folder / "pdpdoa.service"
+    is_usable = command.is_file() and not str(command).startswith(HIDDEN_FOLDERS) and " " not in str(command)
+    if is_usable:
+        files[unit] = files[unit].replace(UNIT_COMMAND.encode(), bytes(command))
+    for path, data in files.items():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        write_atomically(path, data)
+    print(f"{folder}: {len(files)} files written; the unit runs {command if is_usable else UNIT_COMMAND}")
+    if not is_usable:
+        print("note: the service cannot see this copy of pdpdoa, so install one into /opt/pdpdoa", file=sys.stderr)

@@ -1,0 +1,1 @@
+"""The unit, the alerts, the dashboard and the examples, which `pdpdoa init --deploy` writes out."""

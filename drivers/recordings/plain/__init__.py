@@ -1,0 +1,1 @@
+"""Files that hold samples and little else: raw, NumPy, MATLAB and WAV."""

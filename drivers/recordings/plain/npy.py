@@ -1,0 +1,36 @@
+"""NumPy's .npy files. Only the header is parsed, so nothing is ever unpickled."""
+
+import tokenize
+from pathlib import Path
+
+import numpy as np
+from numpy.lib import format as npy_format
+
+from pdpdoa.common.errors import InputError
+
+from ..hints import Hints
+from .matrix import Matrix, Strip, format_of, orient, stored
+
+
+def open_npy(path: Path, hints: Hints, needed: int) -> Matrix:
+    with path.open("rb") as file:
+        try:
+            is_first = npy_format.read_magic(file)[0] == 1
+            read_header = npy_format.read_array_header_1_0 if is_first else npy_format.read_array_header_2_0
+            shape, is_fortran, dtype = read_header(file)
+        except (ValueError, TypeError, SyntaxError, tokenize.TokenError) as error:
+            raise InputError(f"is not a file from numpy.save: {error!s:.100}") from None
+        offset = file.tell()
+    if dtype.hasobject:
+        raise InputError("holds pickled objects, which could run code and are never read; save one complex array")
+    shape = shape[::-1] if is_fortran else shape
+    if dtype.kind == "c":
+        dtype = np.dtype(f"{dtype.str[0]}f{dtype.itemsize // 2}")
+    elif shape[-1:] == (2,):
+        shape = shape[:-1]
+    else:
+        raise InputError("holds no complex numbers, nor I and Q side by side in its last dimension")
+    sample_format, (channels, samples, by_channel) = format_of(dtype), orient(shape, hints, needed)
+    if min(channels, samples) < 0 or offset + 2 * dtype.itemsize * channels * samples > path.stat().st_size:
+        raise InputError("is shorter than its header says")
+    return stored(path, Strip(offset, 2 * dtype.itemsize, channels, samples, by_channel), sample_format)

@@ -1,0 +1,94 @@
+"""Files with no header at all, as GNU Radio, UHD and rtl_sdr write them."""
+
+import logging
+import math
+from pathlib import Path
+
+import numpy as np
+
+from pdpdoa.common.array_types import Samples
+from pdpdoa.common.errors import InputError
+
+from ...sample_format import SampleFormat
+from ..hints import Hints, ways_to_say
+from ..names import pattern_of_siblings
+from .matrix import Matrix, Strip, stored
+
+log = logging.getLogger(__name__)
+
+#: The endings and short names that other programs use, and SigMF's names for them.
+DATATYPES = {
+    **dict.fromkeys(("cf32", "fc32", "cfile", "complex", "complex64", "c64"), "cf32_le"),
+    **dict.fromkeys(("cf64", "fc64", "complex128"), "cf64_le"),
+    **dict.fromkeys(("cs16", "sc16", "ci16"), "ci16_le"),
+    **dict.fromkeys(("cs8", "sc8", "ci8"), "ci8"),
+    "cs32": "ci32_le",
+    "cu16": "cu16_le",
+    "cu8": "cu8",
+}
+#: The count of channels is checked on so many samples, from each of so many places, against all counts up to this.
+LOOK_SAMPLES, LOOKS, MOST_TRIED = 1 << 16, 4, 64
+#: One count explains more than another if the gain is this many times what noise gives.
+BETTER = 12.0
+#: Fewer channels are believed only from a signal so far above the noise, whose phase steps by at least this.
+CLEAR, LEAST_STEP_RAD = 400.0, 0.02
+
+
+def datatype_of(path: Path, hints: Hints) -> str | None:
+    name = hints.datatype or path.suffix[1:]
+    return DATATYPES.get(name.lower(), hints.datatype)
+
+
+def open_raw(path: Path, hints: Hints, needed: int) -> Matrix:
+    """Interleaved, with as many channels as are needed unless the hints say otherwise."""
+    sample_format = SampleFormat.named(datatype_of(path, hints) or "", "--datatype")
+    channels, value_bytes = hints.file_channels or needed, 2 * sample_format.dtype.itemsize
+    samples, left = divmod(path.stat().st_size, channels * value_bytes)
+    if hints.file_channels is None and channels > 1:
+        _check_count(path, sample_format, channels)
+    if left:
+        log.warning("%s: does not end on a whole sample of %d channels; the rest is left out", path, channels)
+    return stored(path, Strip(0, value_bytes, channels, samples, by_channel=False), sample_format)
+
+
+def _check_count(path: Path, sample_format: SampleFormat, channels: int) -> None:
+    """A wrong count would turn one signal's steps in time into a wavefront, and so into a confident wrong bearing."""
+    value_bytes = 2 * sample_format.dtype.itemsize
+    values = path.stat().st_size // value_bytes
+    with stored(path, Strip(0, value_bytes, 1, values, by_channel=False), sample_format).open() as read:
+        starts = range(0, values, max(values // LOOKS + 1, LOOK_SAMPLES))
+        counts = [_count_shown(read(start, min(LOOK_SAMPLES, values - start))[0], channels) for start in starts]
+    shown = [count for count in counts if count]
+    if not shown or channels in shown:
+        return
+    if pattern := pattern_of_siblings(path, channels) if shown[0] == 1 else None:
+        raise InputError(f"looks like one channel of several files; name them all, as in '{pattern}'")
+    seen = "one channel, or channels one after another" if shown[0] == 1 else f"{shown[0]} interleaved channels"
+    raise InputError(
+        f"looks like {seen}, and the array has {channels}; name a file for each channel, or to say how many are "
+        f"interleaved, {ways_to_say(f'file_channels={max(shown[0], channels)}')}"
+    )
+
+
+def _count_shown(flat: Samples, expected: int) -> int | None:
+    """The period with which the phase steps from each value to the next, if a signal shows one."""
+    with np.errstate(all="ignore"):
+        steps = flat[1:].astype(complex) * flat[:-1].conj()
+        steps = np.nan_to_num(steps / np.abs(steps), posinf=0, neginf=0)
+    counts = np.arange(1, max(MOST_TRIED, expected) + 1)
+    if len(steps) < 16 * counts[-1]:
+        return None
+    means = (steps[: len(steps) // count * count].reshape(-1, count).mean(axis=0) for count in counts)
+    explained = np.array([np.mean(np.abs(own) ** 2) for own in means])
+    noise = (1 - explained.max() + 1e-3) / len(steps)
+    # Beyond what the same count would find in noise. A multiple of the true count explains no more than it.
+    scores = explained - noise * (counts + BETTER * np.sqrt(counts))
+    best = int(counts[scores.argmax()])
+    if scores.max() < BETTER * noise * expected:
+        return None
+    if expected % best:
+        # Two carriers that beat can add a period of their own, but cannot take the channels' away.
+        gain = explained[expected - 1] - explained[math.gcd(best, expected) - 1]
+        return best if best % expected and gain < noise * (expected + BETTER * math.sqrt(expected)) else expected
+    is_clear = scores.max() > CLEAR * noise * expected and (best > 1 or abs(np.angle(steps.mean())) > LEAST_STEP_RAD)
+    return best if is_clear else expected

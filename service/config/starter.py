@@ -1,0 +1,148 @@
+"""The commented configuration that `pdpdoa init` writes."""
+
+import json
+import math
+import socket
+from dataclasses import dataclass
+
+from pdpdoa.common.units import hertz_spelt, in_hertz
+from pdpdoa.estimation.arrays.layout import SPEED_OF_LIGHT_M_S
+
+from .slips import USUAL_SPACING
+
+#: The radii of KrakenRF's printed templates. One is proposed if it keeps neighbours within this many wavelengths.
+TEMPLATE_RADII_M, TEMPLATE_SPACINGS = (0.1, 0.15, 0.2, 0.25), (0.3, 0.46)
+#: The receiver is tuned this far below the band's edge, so that its DC and the band's image miss the band.
+TUNING_GAP_HZ, RATE_HZ = 200e3, 2.4e6
+
+
+@dataclass(frozen=True, kw_only=True)
+class Starter:
+    kind: str
+    frequency_hz: float
+    bandwidth_hz: float
+    elements: int
+    radius_m: float | None
+    #: A Kraken's address, a SoapySDR device's arguments, or a recording's path.
+    device: str | None
+
+    def text(self) -> str:
+        head = (
+            "# A pdpdoa station. `pdpdoa check` on this file says what it understands of it.\n"
+            "# Lengths are in metres, angles in degrees and frequencies in hertz: 433.92 MHz is 433.92e6.\n"
+            f"station = {_quoted(socket.gethostname())}  # Give each station a name of its own.\n"
+        )
+        return "\n".join([head, self._array(), self._source(), self._band(), _REST])
+
+    def _array(self) -> str:
+        if self.elements == 2:
+            half_m = _rounded(0.45 * SPEED_OF_LIGHT_M_S / self.frequency_hz)
+            return (
+                "[array]\n# Two antennas side by side: channel 0 on the left, and channel 1 this far to its right.\n"
+                f"# They cannot tell front from back.\npositions_m = [0.0, {half_m}]\n"
+            )
+        radius_m = self.radius_m or proposed_radius_m(self.elements, self.frequency_hz)
+        apart_m = 2 * radius_m * math.sin(math.pi / self.elements)
+        return (
+            "[array]\n# Antenna 0 points forward, the others follow clockwise seen from above, and each feeds\n"
+            f"# the channel of its number. At this radius, neighbours are {apart_m:.3g} m apart.\n"
+            f"circle = {{ elements = {self.elements}, radius_m = {radius_m:g} }}\n"
+        )
+
+    def _source(self) -> str:
+        gap_hz = min(TUNING_GAP_HZ + self.bandwidth_hz / 2, RATE_HZ / 2 - self.bandwidth_hz / 2, self.frequency_hz / 4)
+        tuned_hz = math.ceil((self.frequency_hz - gap_hz) / 10e3) * 10e3
+        tuning = (
+            f"frequency_hz = {hertz_spelt(tuned_hz)}  # The tuning: beside the signal, since the centre is notched."
+        )
+        errors_deg = [(0, 25, -40, 15, 30)[channel % 5] for channel in range(self.elements)]
+        lines = {
+            "sim": [
+                tuning,
+                "angle_deg = 40  # Where the simulated transmitter is, clockwise from forward.",
+                "snr_db = 0",
+                f"# phase_error_deg = {errors_deg}  # As unequal cables give.",
+            ],
+            "heimdall": [
+                "# Heimdall needs out_data_iface_type = eth in its daq_chain_config.ini, and no other client.",
+                f"address = {_quoted(self.device or '127.0.0.1:5000')}",
+                tuning,
+                "gain_db = 20.7  # Lower it if bearings are flagged clipped, and then calibrate again.",
+            ],
+            "kraken-suite": [
+                f"# The suite does the tuning. Tune it to {in_hertz(tuned_hz)}, beside the signal.",
+                f"address = {_quoted(self.device or '127.0.0.1:8091')}",
+            ],
+            "soapy": [
+                f"args = {_quoted(self.device or 'driver=uhd')}  # As `pdpdoa devices` prints them.",
+                tuning,
+                f"sample_rate_hz = {hertz_spelt(RATE_HZ)}",
+                "gain_db = 30",
+            ],
+            "sigmf": [
+                "# The recording that `pdpdoa serve` replays. `pdpdoa estimate` takes it on the command line.",
+                f"path = {_quoted(self.device)}" if self.device else '# path = "field.sigmf-meta"',
+                "# These are used where a recording does not say.",
+                f"frequency_hz = {hertz_spelt(self.frequency_hz)}",
+                f"# sample_rate_hz = {hertz_spelt(RATE_HZ)}",
+                '# datatype = "cf32_le"',
+            ],
+        }[self.kind]
+        return "\n".join(["[source]", f'kind = "{self.kind}"', *lines, ""])
+
+    def _band(self) -> str:
+        lines = [
+            "[[band]]",
+            'name = "signal"',
+            f"frequency_hz = {hertz_spelt(self.frequency_hz)}",
+            f"bandwidth_hz = {hertz_spelt(self.bandwidth_hz)}",
+        ]
+        if self.kind == "sigmf":
+            return "# Without a band, the whole recording is taken as one.\n" + "".join(f"# {own}\n" for own in lines)
+        return "\n".join(["# A band is one channel to watch. Repeat the section for more.", *lines, ""])
+
+
+def proposed_radius_m(elements: int, frequency_hz: float) -> float:
+    per_spacing_m = SPEED_OF_LIGHT_M_S / frequency_hz / (2 * math.sin(math.pi / elements))
+    # With an even count, or only three, opposite directions look alike sooner.
+    spacing = USUAL_SPACING if elements % 2 and elements > 3 else 0.33
+    template_m = min(TEMPLATE_RADII_M, key=lambda own_m: abs(own_m - spacing * per_spacing_m))
+    fits = elements == 5 and TEMPLATE_SPACINGS[0] <= template_m / per_spacing_m <= TEMPLATE_SPACINGS[1]
+    return template_m if fits else _rounded(spacing * per_spacing_m)
+
+
+def _rounded(length_m: float) -> float:
+    return float(f"{length_m:.2g}")
+
+
+def _quoted(text: str) -> str:
+    return json.dumps(text, ensure_ascii=False)
+
+
+_REST = """# The sections below are optional. To use one, take the # from its lines.
+
+# Without a band for it, find every signal in the stream.
+# [scan]
+
+# [estimator]
+# window_s = 0.05  # The samples behind one bearing. A longer window hears weaker signals.
+# bursts = true  # For transmitters that send short packets.
+
+# The file that `pdpdoa calibrate` writes.
+# [calibration]
+# file = "calibration.json"
+
+# With these, bearings are from true north too, and `pdpdoa locate` can use them.
+# [location]
+# latitude_deg = 50.0
+# longitude_deg = 8.0
+# heading_deg = 0  # Where antenna 0 points, clockwise from true north.
+# On a vehicle, this takes the place of those three.
+# gpsd = "127.0.0.1:2947"
+
+# Only this computer can reach these. With 0.0.0.0 in place of 127.0.0.1, anyone on the network can.
+# [publish]
+# endpoint = "tcp://127.0.0.1:5556"
+# [http]
+# listen = "127.0.0.1:9556"
+"""
