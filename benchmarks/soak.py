@@ -1,4 +1,4 @@
-"""A long run at 5 channels and 2.4 MS/s, with source faults and badly behaved subscribers and viewers."""
+"""A long run of a circle on a car, with 32 bands, the scan and gpsd, through faults and badly behaved clients."""
 
 import argparse
 import contextlib
@@ -15,11 +15,17 @@ import zmq
 
 from pdpdoa.service.client import Bearing, Status, subscribe
 
-POSITIONS_M = [0.0, 0.06, 0.36, 0.6, 1.38]
-RATE_HZ = 2.4e6
+signals, gps, kraken_mocks = (harness.test_support(name) for name in ("signals", "gps", "kraken"))
+RATE_HZ, FRAME_SAMPLES, ANGLE_DEG = 2.4e6, 1 << 18, 25
+#: Every fourth band holds a carrier.
+OFFSETS_HZ = 30e3 + 65e3 * np.arange(-16, 16)
+CONFIG = "[array]\ncircle = { elements = 5, radius_m = 0.105 }\n[scan]\n" + "".join(
+    f'[[band]]\nname = "b{index}"\nfrequency_hz = {1e9 + offset_hz}\nbandwidth_hz = 12.5e3\n'
+    for index, offset_hz in enumerate(OFFSETS_HZ)
+)
 FAULT_EVERY_S = 20
 #: Lost frames, a dropped connection, a calibration, silence, and rubbish.
-FAULTS: list[list[Any]] = [[{"skip": 3}], ["hang up"], [{"synced": 0}] * 30, ["stall"], [bytes(1024)]]
+FAULTS: list[list[Any]] = [[{"skip": 3}], ["hang up"], [{"synced": 0}] * 10, ["stall"], [bytes(1024)]]
 
 
 def deaf_subscriber(daemon: harness.Served) -> "zmq.Socket[bytes]":
@@ -34,8 +40,18 @@ def come_and_go(daemon: harness.Served, stop: threading.Event) -> None:
         with contextlib.ExitStack() as visitors:
             for _ in range(3):
                 visitors.enter_context(urllib.request.urlopen(f"{daemon.url}/events")).readline()
+            visitors.enter_context(urllib.request.urlopen(f"{daemon.url}/DOA_value.html")).read()
             visitors.enter_context(deaf_subscriber(daemon))
             stop.wait(0.5)
+
+
+def frame() -> Any:
+    rng, positions_m = np.random.default_rng(1), signals.circle(5, 0.105 / 2 / signals.HALF_WAVE_M)
+    waves = (
+        signals.steering(positions_m, ANGLE_DEG, 1e9 + offset_hz) * signals.tone(FRAME_SAMPLES, offset_hz / RATE_HZ)
+        for offset_hz in OFFSETS_HZ[::4]
+    )
+    return (0.02 * (sum(waves) + signals.noise(rng, 5, FRAME_SAMPLES))).astype(np.complex64)
 
 
 def main() -> None:
@@ -44,22 +60,27 @@ def main() -> None:
     seconds = 60 * parser.parse_args().minutes
     stop, faults = threading.Event(), itertools.cycle(FAULTS)
     with (
-        harness.mock_heimdall(POSITIONS_M, 1 << 16) as kraken,
+        kraken_mocks.Heimdall(frame()) as kraken,
+        gps.Car([("round and round", 1, 12, 3)]) as car,
+        gps.gpsd_of(car) as gpsd,
         harness.serving(
-            f'[array]\npositions_m = {POSITIONS_M}\n[source]\nkind = "heimdall"\naddress = "{kraken.address}"'
+            f'{CONFIG}[source]\nkind = "heimdall"\naddress = "{kraken.address}"\n[location]\ngpsd = "{gpsd.address}"'
         ) as daemon,
         deaf_subscriber(daemon),
     ):
+        car.start()
+        gpsd.start()
         visitors = threading.Thread(target=come_and_go, args=(daemon, stop), daemon=True)
         visitors.start()
         statuses: list[Status] = []
         memory_mib: list[float] = []
-        received = missed = 0
+        received = missed = bearings = posed = 0
         worst_deg, began_s = 0.0, time.monotonic()
         for message in subscribe(daemon.endpoint, "", timeout_s=20):
             received, missed = received + 1, missed + message.missed
             if isinstance(message, Bearing):
-                worst_deg = max(worst_deg, abs(message.angle_deg - 25))
+                bearings, posed = bearings + 1, posed + (message.compass_deg is not None)
+                worst_deg = max(worst_deg, abs(message.angle_deg - ANGLE_DEG) * (message.snr_db > 10))
             elif isinstance(message, Status) and message.source["state"] == "up":
                 statuses.append(message)
                 if time.monotonic() - began_s > seconds:
@@ -67,17 +88,24 @@ def main() -> None:
                 if time.monotonic() - began_s > FAULT_EVERY_S * (len(memory_mib) + 0.5):
                     memory_mib.append(daemon.metrics()["process_resident_memory_bytes"] / 2**20)
                     kraken.events += next(faults)
+                    if len(memory_mib) % 3 == 0:
+                        gpsd.stop()
+                        gpsd.start()
         stop.set()
         visitors.join()
 
-    first, last = statuses[0], statuses[-1]
-    counted = [
-        status.counters["samples"] + sum(status.counters["dropped_samples"].values()) for status in (first, last)
+    # Samples come in frames, so the account is taken over the first and the last half minute.
+    ahead_s = [
+        (own.counters["samples"] + sum(own.counters["dropped_samples"].values())) / RATE_HZ
+        + own.queue_s
+        - (own.time_ns - statuses[0].time_ns) / 1e9
+        for own in statuses
     ]
+    last = statuses[-1]
     print(f"{len(memory_mib)} faults, {last.counters['reopens']} reopens, lost: {last.counters['dropped_samples']}")
-    print(f"healthy subscriber: {received:,} messages, {missed} missed, worst bearing off by {worst_deg:.3f}°")
-    passed_s = (last.time_ns - first.time_ns) / 1e9
-    print(f"received plus lost: {(counted[1] - counted[0]) / RATE_HZ:.2f} s of {passed_s:.2f} s")
+    print(f"healthy subscriber: {received:,} messages, {missed} missed; {posed / bearings:.1%} of bearings have a pose")
+    print(f"worst bearing above 10 dB: off by {worst_deg:.3f}°; load {np.median([own.load for own in statuses]):.2f}")
+    print(f"received plus lost, less the time that passed: {max(ahead_s[-30:]) - max(ahead_s[:30]):+.3f} s")
     print("memory, MiB, by fifths of the run:", *(f"{np.median(part):.0f}" for part in np.array_split(memory_mib, 5)))
 
 

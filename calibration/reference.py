@@ -31,6 +31,8 @@ ALIGNED_SAMPLES = 512
 ALIGNED_WIDTH = 0.8
 #: The spectrum of fewer samples is too coarse to give a frequency as well as their wavefront does.
 FINE_SPECTRUM_SAMPLES = 8192
+#: The label of every reference that is taken from the receiver itself.
+LIVE = "live"
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +64,7 @@ class Reference:
 
 
 def _name(label: str, angle_deg: float | None) -> str:
-    """As on the command line. All live references have the same label."""
+    """As on the command line."""
     return f"{label}@{'injected' if angle_deg is None else f'{angle_deg:g}'}"
 
 
@@ -88,7 +90,7 @@ def measure(
         selector = Passband(rate_hz, band_hz[0] - tuning.frequency_hz, band_hz[1])
     else:
         selector = Passband(rate_hz, 0.0, rate_hz * (ALIGNED_WIDTH if aligned is lags else 1))
-    with blaming(_name(label, angle_deg)):
+    with blaming(_name(label, angle_deg) if label == LIVE else label):
         wave = _trusted_wavefront(select_band(iq, selector, aligned), selector.noise_memory)
 
     offset_hz = spectrum.centre_turns * rate_hz if spectrum else selector.offset_hz

@@ -80,16 +80,17 @@ def _test(channels: int, looks: float, false_alarm: float) -> tuple[int, float]:
     return order_for(channels, rounded), threshold(channels, rounded, false_alarm)
 
 
+def even_looks(looks: float, unevenness: float) -> float:
+    """Noise that swells, slopes or comes in impulses puts its weight into fewer looks."""
+    return looks / unevenness if unevenness > 1 + 3 / math.sqrt(looks) else looks
+
+
 def holds_signal(window: Window, looks: float, false_alarm: float) -> bool:
     """Whether a window of `looks` independent samples holds more than independent noise."""
     if looks < MIN_LOOKS:
         return False
-    # Noise that swells, or comes in impulses, puts its weight into fewer looks.
-    unevenness = window.unevenness
-    if unevenness > 1 + 3 / math.sqrt(looks):
-        looks /= unevenness
-        if looks < MIN_LOOKS:
-            return False
+    if (looks := even_looks(looks, window.unevenness)) < MIN_LOOKS:
+        return False
     covariance = window.covariance
     order, level = _test(len(covariance), looks, false_alarm)
     return bool(_evidence(covariance, order) * looks > level)

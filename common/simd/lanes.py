@@ -48,7 +48,7 @@ class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
         super().__init__(manager, kind, _VECTORS[kind])
 
 
-def _shuffle(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
+def shuffle(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
     return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INT32, len(order)), order))
 
 
@@ -61,7 +61,7 @@ def _generator(emit: Callable[..., Any]) -> Callable[..., Any]:
             if not isinstance(kind, _VectorType):
                 number = context.cast(builder, value, kind, types.float32)
                 first = builder.insert_element(ir.Constant(floats, None), number, _INT32(0))
-                value = _shuffle(builder, first, first, [0] * floats.count)
+                value = shuffle(builder, first, first, [0] * floats.count)
             vectors.append(value)
         return emit(builder, *vectors)
 
@@ -154,7 +154,7 @@ def _emit_total(builder: Any, x: Any) -> Any:
     width = LANES
     while width > 1:
         width //= 2
-        halves = (_shuffle(builder, x, x, list(range(at, at + width))) for at in (0, width))
+        halves = (shuffle(builder, x, x, list(range(at, at + width))) for at in (0, width))
         x = builder.fadd(*halves)
     return builder.extract_element(x, _INT32(0))
 
@@ -165,14 +165,14 @@ def _emit_complex_total(builder: Any, real: Any, imag: Any) -> Any:
     while width > 8:
         width //= 2
         real, imag = (
-            builder.fadd(*(_shuffle(builder, x, x, list(range(at, at + width))) for at in (0, width)))
+            builder.fadd(*(shuffle(builder, x, x, list(range(at, at + width))) for at in (0, width)))
             for x in (real, imag)
         )
     both = builder.fadd(
-        *(_shuffle(builder, real, imag, [at + lane for lane in (0, 8, 1, 9, 4, 12, 5, 13)]) for at in (0, 2))
+        *(shuffle(builder, real, imag, [at + lane for lane in (0, 8, 1, 9, 4, 12, 5, 13)]) for at in (0, 2))
     )
     for width in (4, 2):
-        both = builder.fadd(*(_shuffle(builder, both, both, list(range(at, at + width))) for at in (0, width)))
+        both = builder.fadd(*(shuffle(builder, both, both, list(range(at, at + width))) for at in (0, width)))
     return cgutils.make_anonymous_struct(builder, [builder.extract_element(both, _INT32(part)) for part in (0, 1)])
 
 
@@ -229,7 +229,7 @@ def _complex_loader(vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pointer = _pointer(context, builder, signature, values, vector)
         low, high = (builder.load(builder.gep(pointer, [_INT32(half)]), align=4) for half in (0, 1))
-        parts = [_shuffle(builder, low, high, list(range(part, 2 * low.type.count, 2))) for part in (0, 1)]
+        parts = [shuffle(builder, low, high, list(range(part, 2 * low.type.count, 2))) for part in (0, 1)]
         return context.make_tuple(builder, signature.return_type, parts)
 
     def load_complex(context: Any, array: Any, index: Any) -> Any:
@@ -246,7 +246,7 @@ def _store_complex(context: Any, array: Any, index: Any, real: Any, imag: Any) -
         pointer = _pointer(context, builder, signature, values)
         order = [lane + part * LANES for lane in range(LANES) for part in (0, 1)]
         for half in (0, 1):
-            mixed = _shuffle(builder, values[2], values[3], order[half * LANES : (half + 1) * LANES])
+            mixed = shuffle(builder, values[2], values[3], order[half * LANES : (half + 1) * LANES])
             builder.store(mixed, builder.gep(pointer, [_INT32(half)]), align=4)
 
     return types.void(array, index, _lanes, _lanes), generate
@@ -275,12 +275,12 @@ def _look_up(context: Any, table: Any, rows: Any, column: Any) -> Any:
         while len(vectors[0]) > 1:
             order = list(range(2 * vectors[0][0].type.count))
             vectors = [
-                [_shuffle(builder, own[at], own[at + 1], order) for at in range(0, len(own), 2)] for own in vectors
+                [shuffle(builder, own[at], own[at + 1], order) for at in range(0, len(own), 2)] for own in vectors
             ]
 
         def weave(a: Any, b: Any, order: tuple[int, ...]) -> list[Any]:
             orders = ([group + half + at for group in range(0, LANES, 4) for at in order] for half in (0, 2))
-            return [_shuffle(builder, a, b, own) for own in orders]
+            return [shuffle(builder, a, b, own) for own in orders]
 
         low, high = (weave(vectors[at][0], vectors[at + 1][0], (0, LANES, 1, LANES + 1)) for at in (0, 2))
         parts = [part for a, b in zip(low, high, strict=True) for part in weave(a, b, (0, 1, LANES, LANES + 1))]

@@ -2,22 +2,17 @@
 
 from typing import Any
 
-from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from .lanes import SLICE
-
-
-def _shuffle(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
-    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(ir.IntType(32), SLICE), order))
+from .lanes import SLICE, shuffle
 
 
 def _backward(context: Any, values: Any) -> Any:
     """A slice with its lanes in the opposite order."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _shuffle(builder, arguments[0], arguments[0], list(reversed(range(SLICE))))
+        return shuffle(builder, arguments[0], arguments[0], list(reversed(range(SLICE))))
 
     return values(values), generate
 
@@ -29,7 +24,7 @@ def _transposed(context: Any, square: Any) -> Any:
         rows = cgutils.unpack_tuple(builder, arguments[0])
         for bit in (1, 2, 4):  # Each round swaps one bit of the row's number with that of the lane's.
             orders = [[lane & ~bit | side | SLICE * bool(lane & bit) for lane in range(SLICE)] for side in (0, bit)]
-            rows = [_shuffle(builder, rows[at & ~bit], rows[at | bit], orders[bool(at & bit)]) for at in range(SLICE)]
+            rows = [shuffle(builder, rows[at & ~bit], rows[at | bit], orders[bool(at & bit)]) for at in range(SLICE)]
         return context.make_tuple(builder, signature.return_type, rows)
 
     return square(square), generate

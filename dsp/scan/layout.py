@@ -58,3 +58,8 @@ class Layout:
     def slice_start(self, index: int) -> int:
         """Slices and samples both count from the first window's start."""
         return index * self.window_samples // self.slices
+
+
+def blind_bins(bins: int) -> tuple[int, int]:
+    """That of the stream's two edges, and that of its DC."""
+    return 0, bins // 2

@@ -10,8 +10,11 @@ from pdpdoa.common.simd.lanes import Array
 from pdpdoa.common.simd.linear import power
 
 from ..window import COVARIANCE, PARTS
+from .layout import blind_bins
 from .matching import BEAM_COLUMNS, SAME_VARIANCE, aim, beam_energy, compare, fit_wavefront
 from .patches import FREE, GRID_TYPES, LAGGED, NOBODY, OWNED_TYPES, Box, add_box, add_patch, clear, unpack
+
+_blind_bins = inline(blind_bins)
 
 #: The share of a signal's energy that lies beyond each of its edges: in frequency, and in time.
 BEYOND_BINS, BEYOND_SLICES = 0.005, 0.01
@@ -121,7 +124,7 @@ def flank_power(sums: Array, frames: Array, owners: Array, side: int, box: Box, 
     for step in range(sums.shape[1] - box[3] + box[2]):
         k, own = (box[3] + step if side > 0 else box[2] - 1 - step) % sums.shape[1], 0
         clear(total)
-        for index in range(box[0], box[1] if k % (sums.shape[1] // 2) else 0):
+        for index in range(box[0], 0 if k in _blind_bins(sums.shape[1]) else box[1]):
             add_patch(sums, index, k, total)
             own += frames[index]
         if own and not compare(total, u.size, own, beam, SAME_VARIANCE)[2]:

@@ -31,7 +31,7 @@ from pdpdoa.common.simd.pairs import times
 from pdpdoa.common.simd.shuffles import backward, transposed
 
 from .filterbank import PAD, Cells
-from .layout import Layout
+from .layout import Layout, blind_bins
 
 #: After the covariance: Σ x[t]ᴴx[t + 1] as two numbers, and the root of Σ |xᵢ|²|xⱼ|² over all i > j.
 LAGGED, CROSS, EXTRAS = 0, 2, 3
@@ -228,4 +228,4 @@ class Patches:
         is_empty = self.frames == 0
         self.sums[is_empty], self.mirrors[is_empty] = 0, 0
         self.owners[:] = FREE
-        self.owners[is_empty] = self.owners[:, :: self.bins // 2] = NOBODY
+        self.owners[is_empty] = self.owners[:, blind_bins(self.bins)] = NOBODY

@@ -16,9 +16,9 @@ from pdpdoa.common.simd.jit import inline, kernel, reads, writes
 from pdpdoa.common.simd.lanes import SLICE, Array, complex_total, load_slice, store
 
 from ..decomposition import DEAD_POWER
-from ..squelch import MIN_LOOKS, evidence_of, order_for, threshold
+from ..squelch import MIN_LOOKS, even_looks, evidence_of, order_for, threshold
 from .filterbank import BIN_MEMORY, LEAKAGE
-from .layout import BLOCK_BINS, Layout
+from .layout import BLOCK_BINS, Layout, blind_bins
 from .patches import CROSS, FREE, GRID_TYPES, LEAST_POWER, OWNED_TYPES, Box, Patches, add_box, clear, unpack
 
 #: Each width of block is this many times the one before, and each length twice.
@@ -27,6 +27,9 @@ WIDER = 4
 SCREEN_SHARE = 0.45
 #: Rows of `tests`, which has a column for each number of looks.
 LOOKS, ORDER, LEVEL, SCREEN = range(4)
+
+_even_looks = inline(even_looks)
+_blind_bins = inline(blind_bins)
 
 
 def _tests(layout: Layout, false_alarm: float) -> Floats:
@@ -99,7 +102,7 @@ def _screen(sums: Array, frames: Array, owners: Array, weights: Array, tests: Ar
                     for at in range(0, size, SLICE):
                         one, other = (2 * span, first + k, at), (later, first + k, at)
                         store(row, (k, at), load_slice(shorter, one) + load_slice(shorter, other) * both)
-                for blind in (0, sums.shape[1] // 2):
+                for blind in _blind_bins(sums.shape[1]):
                     if low <= blind < low + BLOCK_BINS:
                         clear(row[blind - low])
                 width, cells = 1, 0
@@ -137,9 +140,7 @@ def _holds_signal(
     for n in range(channels):
         steady, trace = steady + trace * total[n], trace + total[n]
         clear(covariance[n])
-    # Noise that swells, slopes or comes in impulses puts its weight into fewer looks.
-    looks, unevenness = _looks(cells, box[3] - box[2]), cells * cross / steady
-    looks /= unevenness if unevenness > 1 + 3 / math.sqrt(looks) else 1.0
+    looks = _even_looks(_looks(cells, box[3] - box[2]), cells * cross / steady)
     column = _test_for(tests, looks)
     unpack(total, covariance)
     return (
@@ -167,7 +168,8 @@ def _next_seed(
         own, bit, filled = owners[index], np.uint32(1 << index), filled | (frames[index] > 0) << index
         for k in range(own.size):
             taken[k] |= bit if own[k] != FREE else np.uint32(0)
-    taken[0] = taken[sums.shape[1] // 2] = 0  # These counted for no rank.
+    for blind in _blind_bins(sums.shape[1]):
+        taken[blind] = 0  # These counted for no rank.
     for at in range(turn, 2 * len(seeds)):
         rank = at if at < len(seeds) else at - len(seeds)
         if at > rank and not waits[rank]:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from pdpdoa.calibration.fit import Fit
-from pdpdoa.calibration.reference import Reference, measure
+from pdpdoa.calibration.reference import LIVE, Reference, measure
 from pdpdoa.calibration.reopening import try_reopening
 from pdpdoa.calibration.schedule import Stretch, cut_stretches
 from pdpdoa.common.array_types import Samples
@@ -135,7 +135,7 @@ class LiveReferences:
         config = self._config
         blocks = _conditioned(config, capture.blocks(self._seconds), config.source.remove_dc)
         poses = capture.poses if is_compass else None
-        return _measure(config, blocks, "live", angle_deg, self._band, poses, capture.pause)
+        return _measure(config, blocks, LIVE, angle_deg, self._band, poses, capture.pause)
 
 
 def _band_named(config: Config, name: str | None) -> BandSettings | None:

@@ -88,7 +88,8 @@ def _count_shown(flat: Samples, expected: int) -> int | None:
         return None
     if expected % best:
         # Two carriers that beat can add a period of their own, but cannot take the channels' away.
-        gain = explained[expected - 1] - explained[math.gcd(best, expected) - 1]
-        return best if best % expected and gain < noise * (expected + BETTER * math.sqrt(expected)) else expected
+        own, other = explained[[expected - 1, best - 1]] - explained[math.gcd(best, expected) - 1]
+        is_absent = own < other / 1000 + noise * (expected + BETTER * math.sqrt(expected))
+        return best if best % expected and is_absent else expected
     is_clear = scores.max() > CLEAR * noise * expected and (best > 1 or abs(np.angle(steps.mean())) > LEAST_STEP_RAD)
     return best if is_clear else expected
