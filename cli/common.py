@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from pdpdoa.common.errors import InputError, blaming
-from pdpdoa.common.units import respelt, spelt
+from pdpdoa.common.units import hertz_spelt, respelt
 from pdpdoa.estimation.arrays.model import ArrayModel
 
 if TYPE_CHECKING:
@@ -32,10 +32,12 @@ def hertz(text: str | float) -> float:
     return float(plain)
 
 
-def carrier_hertz(text: str | float) -> float:
-    if (value := hertz(text)) < LOWEST_CARRIER_HZ:
-        raise typer.BadParameter(f"{value:.9g} is in Hz; for {value:.9g} MHz, write {spelt(value, 6)}")
-    return value
+def carrier_hertz(text: str | float, lowest_hz: float = LOWEST_CARRIER_HZ) -> float:
+    if (value := hertz(text)) >= lowest_hz:
+        return value
+    likely = [(unit, exponent) for unit, exponent in (("MHz", 6), ("kHz", 3)) if 1e6 <= value * 10**exponent < 1e11]
+    ways = [f"; for {value:.9g} {unit}, write {hertz_spelt(value * 10**exponent)}" for unit, exponent in likely]
+    raise typer.BadParameter(f"{value:.9g} is in Hz{''.join(ways)}")
 
 
 def _hertz_option(parser: Callable[[str], float], description: str) -> Any:

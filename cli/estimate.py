@@ -34,6 +34,7 @@ def estimate(
     settings = load(config)
     if snapshots and not settings.bands:
         raise InputError("--snapshots: the scan gives none; add a [[band]], or leave [scan] out")
+    from pdpdoa.drivers.recordings.plain.reader import PlainRecording
     from pdpdoa.service.acquisition.sources import open_for
     from pdpdoa.service.pipeline.offline import run_recording
 
@@ -59,7 +60,8 @@ def estimate(
     elif whole and not printer.writer.rows:
         raise InputError(f"{recording}: is too short to fill a band's filter, which takes 25 / bandwidth_hz seconds")
     elif not printer.writer.rows:
-        print(f"{recording}: no signal opened the squelch; --whole answers regardless", file=sys.stderr)
+        doubt = "; check the tuning, the rate and the datatype" * isinstance(opened, PlainRecording)
+        print(f"{recording}: no signal opened the squelch{doubt}; --whole answers regardless", file=sys.stderr)
 
 
 class _Printer:

@@ -27,12 +27,17 @@ class Kind(enum.StrEnum):
     sim = "sim"
 
 
+def _signal_hertz(text: str) -> float:
+    """Lower down, the circle that is proposed would be over 100 m across."""
+    return carrier_hertz(text, lowest_hz=1.8e6)
+
+
 def init(
     source: Annotated[
         Kind | None, typer.Option(help="The first two are a KrakenSDR, sigmf is recordings, and sim the simulator.")
     ] = None,
     frequency_hz: Annotated[
-        float | None, typer.Option(parser=carrier_hertz, metavar="HZ", help="The signal's, such as 433.92e6.")
+        float | None, typer.Option(parser=_signal_hertz, metavar="HZ", help="The signal's, such as 433.92e6.")
     ] = None,
     output: Annotated[Path | None, typer.Option("--output", "-o", help="The configuration to write.")] = None,
     bandwidth_hz: Annotated[float, typer.Option(parser=hertz, metavar="HZ", help="The signal's width.")] = 12.5e3,
@@ -65,7 +70,7 @@ def init(
             "pdpdoa init --source heimdall --frequency-hz 433.92e6 -o roof.toml"
         )
     source = source or _ask(f"The receiver ({', '.join(Kind)})", Kind, "sim")
-    frequency_hz = frequency_hz or _ask("The signal's frequency, such as 433.92 MHz", carrier_hertz)
+    frequency_hz = frequency_hz or _ask("The signal's frequency, such as 433.92 MHz", _signal_hertz)
     output = output or _ask("The file to write", Path, "pdpdoa.toml")
     _check_free([output], force)
     if device and source is Kind.sigmf:  # A configuration's paths start at its own folder.

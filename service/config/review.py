@@ -19,6 +19,7 @@ SMALL_WAVELENGTHS = 0.25
 FEW_SAMPLES = 16
 #: A KrakenSDR is never faster.
 KRAKEN_RATE_HZ = 2.56e6
+KRAKEN_RANGE_HZ = 24e6, 1766e6
 
 
 class Doubt(NamedTuple):
@@ -33,6 +34,9 @@ def doubts(config: Config) -> Iterator[Doubt]:
     if (frequency_hz := config.highest_frequency_hz) and (slip := config.array.slip_at(frequency_hz)):
         yield Doubt(slip, is_fatal=bool(config.array.at(frequency_hz).ambiguity_warning()))
     if isinstance(source, HeimdallSettings | KrakenSuiteSettings) and source.frequency_hz:
+        if not KRAKEN_RANGE_HZ[0] <= source.frequency_hz <= KRAKEN_RANGE_HZ[1]:
+            low, high, own = map(in_hertz, (*KRAKEN_RANGE_HZ, source.frequency_hz))
+            yield Doubt(f"source.frequency_hz: is {own}, and a KrakenSDR tunes from {low} to {high}", is_fatal=False)
         rate_hz = source.sample_rate_hz or KRAKEN_RATE_HZ
         problems = [band.outside(source.frequency_hz, rate_hz) for band in config.band]
         for problem in filter(None, problems):

@@ -39,7 +39,7 @@ from pdpdoa.location.fixes.position import SCAN as SCAN
 from pdpdoa.location.settings import LocationSettings
 
 from ..stream.endpoints import DEFAULT_ENDPOINT, check_endpoint
-from .slips import bandwidth_slip, frequency_slip, length_slip, offset_slip, rate_slip
+from .slips import SMALL_APERTURE, bandwidth_slip, frequency_slip, length_slip, offset_slip, rate_slip
 
 MAX_BANDS = 128
 MAX_SOURCES = 8
@@ -116,11 +116,13 @@ class ArraySettings(Section):
         try:
             return ideal_array(positions_m or self.positions_m, frequency_hz, self.fov_deg, self.elevation_deg)
         except InputError as error:
-            slip = self.slip_at(frequency_hz) or frequency_slip("frequency_hz", frequency_hz, self.positions_m)
+            slip = self.slip_at(frequency_hz)
             raise InputError(f"{slip}. As it is, {error}" if slip else str(error)) from None
 
     def slip_at(self, frequency_hz: float) -> str | None:
-        return length_slip(self.positions_m, self.circle.radius_m if self.circle else None, frequency_hz)
+        """If it is far too large or too small for the frequency."""
+        too_large = length_slip(self.positions_m, self.circle.radius_m if self.circle else None, frequency_hz)
+        return too_large or frequency_slip("frequency_hz", frequency_hz, self.positions_m, least=SMALL_APERTURE)
 
 
 class EstimatorSettings(Section):
@@ -297,7 +299,7 @@ class Config(Section):
                 )
         for band in self.band:
             if all(problems := [band.outside(*tuning) for tuning in tunings]):
-                raise InputError(". ".join(filter(None, [problems[0], rate_slip(tunings[0][1])])))
+                raise InputError(f"{problems[0]}; {rate_slip(tunings[0][1]) or 'correct the band or the tuning'}")
         for frequency_hz, sample_rate_hz in tunings:
             self.array.at(frequency_hz)
             if self.scan:

@@ -10,8 +10,8 @@ from pdpdoa.estimation.arrays.layout import SPEED_OF_LIGHT_M_S, Positions, as_xy
 
 #: Neighbouring antennas usually stand about this far apart, and hardly ever outside this range, in wavelengths.
 USUAL_SPACING, WIDEST_SPACING = 0.4, 5.0
-#: An array that is smaller than this many wavelengths measures nothing.
-SMALLEST_APERTURE = 1e-4
+#: An array that is smaller than the first, in wavelengths, measures nothing. Under the second it is hardly meant.
+SMALLEST_APERTURE, SMALL_APERTURE = 1e-4, 5e-3
 #: No receiver that pdpdoa drives is slower, and hardly any signal is narrower.
 SMALL_HZ = 1000.0
 _UNITS = {3: "kHz", 6: "MHz", 9: "GHz"}
@@ -32,10 +32,12 @@ def meant(key: str, value: float, exponent: int, unit: str = "Hz") -> str:
     return f"{key}: {value:.9g} is in {unit}; for {value:.9g} {larger}, write {name} = {spelt(value, exponent)}"
 
 
-def frequency_slip(key: str, frequency_hz: float, positions_m: Positions, lowest_hz: float = 0.0) -> str | None:
-    """`lowest_hz` is that which the receiver can be tuned to."""
+def frequency_slip(
+    key: str, frequency_hz: float, positions_m: Positions, lowest_hz: float = 0.0, least: float = SMALLEST_APERTURE
+) -> str | None:
+    """`lowest_hz` is that which the receiver can be tuned to, and `least` the aperture that is believed."""
     aperture = distances(as_xyz(positions_m)).max() * frequency_hz / SPEED_OF_LIGHT_M_S
-    if aperture >= SMALLEST_APERTURE and frequency_hz >= lowest_hz:
+    if aperture >= least and frequency_hz >= lowest_hz:
         return None
     usual_hz = USUAL_SPACING * SPEED_OF_LIGHT_M_S / _spacing_m(positions_m)
     return meant(key, frequency_hz, _nearest(usual_hz / frequency_hz, list(_UNITS)))

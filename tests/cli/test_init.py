@@ -61,6 +61,11 @@ def test_init_asks_on_a_terminal_and_replaces_nothing(tmp_path):
         command("init", "--source", "sim", "--frequency-hz", 1e9, "-o", tmp_path / "pdpdoa.toml")
 
 
+def test_init_names_a_frequency_in_kilohertz():
+    result = CliRunner().invoke(app, ["init", "--source", "heimdall", "--frequency-hz", "433920", "-o", "x"])
+    assert (result.exit_code, "for 433920 kHz, write 433.92e6" in result.output) == (2, True)
+
+
 def test_init_writes_out_all_that_is_deployed(tmp_path):
     def names(folder):
         return {path.relative_to(folder) for path in folder.rglob("*.*") if path.suffix not in (".py", ".pyc")}

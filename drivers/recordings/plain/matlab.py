@@ -16,6 +16,7 @@ from pdpdoa.common.array_types import Samples
 from pdpdoa.common.errors import InputError
 
 from ..hints import Hints, ways_to_say
+from ..storage import natural_order
 from .matrix import Matrix, Read, Strip, format_of, orient
 
 HEADER_BYTES, PIECE_BYTES = 128, 1 << 16
@@ -48,9 +49,10 @@ def open_matlab(path: Path, hints: Hints, needed: int) -> list[Matrix]:
     if unknown := [name for name in names if name not in variables]:
         raise InputError(f"has no complex variable {unknown[0]!r:.40}; it has {listed}")
     if not names and len(variables) > 1:
+        example = ",".join(sorted(variables, key=natural_order)) if len(variables) == needed else next(iter(variables))
         raise InputError(
             f"holds several complex variables ({listed}); to choose one, or one for each channel with commas between "
-            f"them, {ways_to_say(f'variable={next(iter(variables))}')}"
+            f"them, {ways_to_say(f'variable={example}')}"
         )
     return [variables[name]() for name in names or variables]
 

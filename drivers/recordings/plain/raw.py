@@ -63,11 +63,13 @@ def _check_count(path: Path, sample_format: SampleFormat, channels: int) -> None
         return
     if pattern := pattern_of_siblings(path, channels) if shown[0] == 1 else None:
         raise InputError(f"looks like one channel of several files; name them all, as in '{pattern}'")
-    seen = "one channel, or channels one after another" if shown[0] == 1 else f"{shown[0]} interleaved channels"
-    raise InputError(
-        f"looks like {seen}, and the array has {channels}; name a file for each channel, or to say how many are "
-        f"interleaved, {ways_to_say(f'file_channels={max(shown[0], channels)}')}"
-    )
+    seen, remedy = f"{shown[0]} interleaved channels", ways_to_say(f"file_channels={shown[0]}")
+    if shown[0] == 1:
+        seen, remedy = "one channel, or channels one after another", "name a file for each channel"
+    elif shown[0] < channels:
+        remedy = f"describe those {shown[0]} antennas in [array]"
+    overrule = f". Only if you know that it interleaves {channels}, say so with --file-channels" * (shown[0] < channels)
+    raise InputError(f"looks like {seen}, and the array has {channels}; {remedy}{overrule}")
 
 
 def _count_shown(flat: Samples, expected: int) -> int | None:

@@ -105,6 +105,8 @@ def _frequency_and_rate(matrices: list[Matrix], label: str, hints: Hints) -> tup
     rates_hz = {own.sample_rate_hz for own in matrices} - {None}
     if len(rates_hz) > 1:
         raise InputError(f"{label}: the files' sample rates differ, so they are not channels of one recording")
+    if hints.sample_rate_hz and rates_hz - {hints.sample_rate_hz}:
+        log.warning("%s: the given sample rate is used in place of its header's", label)
     own_rate_hz = hints.sample_rate_hz or next(iter(rates_hz), None)
     frequency_hz, rate_hz = hints.frequency_hz or hints.usual[0], own_rate_hz or hints.usual[1]
     if not (frequency_hz and rate_hz):

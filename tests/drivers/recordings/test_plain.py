@@ -187,7 +187,9 @@ def test_an_unclear_layout_says_what_to_pass(tmp_path, write, name, cause):
 
 
 def test_variables_can_be_one_channel_each(tmp_path):
-    scipy.io.savemat(tmp_path / "r.mat", {"tx": IQ} | dict(zip("abcde", IQ, strict=True)))
+    scipy.io.savemat(tmp_path / "r.mat", dict(zip("abcde", IQ, strict=True)))
+    with pytest.raises(InputError, match="--variable a,b,c,d,e,"):
+        whole(tmp_path / "r.mat", **SAID)
     assert whole(tmp_path / "r.mat", variable="a,b,c,d,e", **SAID)["angle_deg"] == pytest.approx(20, abs=0.01)
 
 
