@@ -18,6 +18,11 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
+NO_CALIBRATION = {
+    "soapy": "none, so bearings are flagged uncalibrated; see `pdpdoa calibrate`",
+    **dict.fromkeys(("sim", "sigmf"), "none; the channels are taken as they are"),
+}
+
 
 def serve(config: OptionalConfigFile = None) -> None:
     """Run the daemon."""
@@ -83,17 +88,11 @@ def _calibration(settings: "Config", calibration: "ActiveCalibration") -> str:
     from pdpdoa.drivers.source import Tuning
 
     source, own = settings.source, settings.calibration
-    is_kraken = source.kind in ("heimdall", "kraken-suite")
-    if not (own.file or own.pilot_band):
-        if source.kind == "soapy":
-            return "none, so bearings are flagged uncalibrated; see `pdpdoa calibrate`"
-        return "none; " + (
-            "the Kraken aligns its own channels, but not the antennas and cables"
-            if is_kraken
-            else "the channels are taken as they are"
-        )
-    text = " and ".join([*own.file, *[f"a pilot in the band {own.pilot_band}"] * bool(own.pilot_band)])
-    if tuning := settings.fixed_tuning:
+    if tuning := settings.fixed_tuning:  # It logs what it doubts.
         calibration.follow(Tuning(*tuning, aligned=False if source.kind == "soapy" else None), reopened=False)
+    if not (own.file or own.pilot_band):
+        return NO_CALIBRATION.get(source.kind, "none; the Kraken aligns its own channels, but not antennas and cables")
+    text = " and ".join([*own.file, *[f"a pilot in the band {own.pilot_band}"] * bool(own.pilot_band)])
+    if tuning:
         return f"{text}; {calibration.state} at the start: {calibration.reason}"
     return f"{text}; whether it suits the tuning shows once samples flow"

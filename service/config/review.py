@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from pdpdoa.common.units import in_hertz
 from pdpdoa.drivers.settings import HeimdallSettings, KrakenSuiteSettings, SigmfSettings, SimSettings
-from pdpdoa.estimation.arrays.layout import as_xyz, distances
+from pdpdoa.estimation.arrays.layout import as_xyz, distances, is_line
 from pdpdoa.estimation.arrays.model import ArrayModel
 
 from .schema import Config
@@ -20,6 +20,8 @@ FEW_SAMPLES = 16
 #: A KrakenSDR is never faster.
 KRAKEN_RATE_HZ = 2.56e6
 KRAKEN_RANGE_HZ = 24e6, 1766e6
+#: An array is judged at this if the configuration gives no frequency.
+LOW_USUAL_HZ = 145e6
 
 
 class Doubt(NamedTuple):
@@ -33,6 +35,8 @@ def doubts(config: Config) -> Iterator[Doubt]:
     source = config.source
     if (frequency_hz := config.highest_frequency_hz) and (slip := config.array.slip_at(frequency_hz)):
         yield Doubt(slip, is_fatal=bool(config.array.at(frequency_hz).ambiguity_warning()))
+    if not frequency_hz and (slip := config.array.slip_at(LOW_USUAL_HZ)):
+        yield Doubt(slip, is_fatal=False)
     if isinstance(source, HeimdallSettings | KrakenSuiteSettings) and source.frequency_hz:
         if not KRAKEN_RANGE_HZ[0] <= source.frequency_hz <= KRAKEN_RANGE_HZ[1]:
             low, high, own = map(in_hertz, (*KRAKEN_RANGE_HZ, source.frequency_hz))
@@ -82,7 +86,7 @@ def _source(config: Config) -> str:
 
 def _array(config: Config, geometry: ArrayModel | None) -> str:
     array, count = config.array, len(config.array.positions_m)
-    shape = "a circle" if array.circle else "a line" if isinstance(array.positions_m[0], float) else "a plane"
+    shape = "a circle" if array.circle else "a line" if is_line(array.positions_m) else "a plane"
     size = (
         f"a radius of {array.circle.radius_m:g} m"
         if array.circle

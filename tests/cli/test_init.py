@@ -121,6 +121,11 @@ def test_unusual_stations_are_no_slips(tmp_path, text):
     assert "write" not in command("check", tmp_path / "a.toml")
 
 
+def test_centimetres_are_doubted_without_a_frequency_too(tmp_path):
+    (tmp_path / "a.toml").write_text(CIRCLE.replace("0.24", "24") + '[source]\nkind = "kraken-suite"')
+    assert "centimetres, write radius_m = 0.24" in command("check", tmp_path / "a.toml")
+
+
 @pytest.mark.parametrize("group", ["", "array", "table", "evaluate"])
 def test_help_cuts_no_summary_short(group):
     assert "..." not in command(*group.split(), "--help").partition("Commands:")[2]

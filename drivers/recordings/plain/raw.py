@@ -30,8 +30,8 @@ DATATYPES = {
 LOOK_SAMPLES, LOOKS, MOST_TRIED = 1 << 16, 4, 64
 #: One count explains more than another if the gain is this many times what noise gives.
 BETTER = 12.0
-#: Fewer channels are believed only from a signal so far above the noise, whose phase steps by at least this.
-CLEAR, LEAST_STEP_RAD = 400.0, 0.02
+#: Fewer channels are believed only from a signal so far above the noise, and one only if its phase moves so clearly.
+CLEAR, MOVING = 400.0, 100.0
 
 
 def datatype_of(path: Path, hints: Hints) -> str | None:
@@ -57,14 +57,15 @@ def _check_count(path: Path, sample_format: SampleFormat, channels: int) -> None
     values = path.stat().st_size // value_bytes
     with stored(path, Strip(0, value_bytes, 1, values, by_channel=False), sample_format).open() as read:
         starts = range(0, values, max(values // LOOKS + 1, LOOK_SAMPLES))
-        counts = [_count_shown(read(start, min(LOOK_SAMPLES, values - start))[0], channels) for start in starts]
-    shown = [count for count in counts if count]
+        looks = [read(start, min(LOOK_SAMPLES, values - start))[0] for start in starts]
+    pattern = pattern_of_siblings(path, channels)
+    shown = [count for flat in looks if (count := _count_shown(flat, channels, bool(pattern)))]
     if not shown or channels in shown:
         return
-    if pattern := pattern_of_siblings(path, channels) if shown[0] == 1 else None:
-        raise InputError(f"looks like one channel of several files; name them all, as in '{pattern}'")
     seen, remedy = f"{shown[0]} interleaved channels", ways_to_say(f"file_channels={shown[0]}")
-    if shown[0] == 1:
+    if shown[0] == 1 and pattern:
+        seen, remedy = "one channel of several files", f"name them all, as in '{pattern}'"
+    elif shown[0] == 1:
         seen, remedy = "one channel, or channels one after another", "name a file for each channel"
     elif shown[0] < channels:
         remedy = f"describe those {shown[0]} antennas in [array]"
@@ -72,7 +73,7 @@ def _check_count(path: Path, sample_format: SampleFormat, channels: int) -> None
     raise InputError(f"looks like {seen}, and the array has {channels}; {remedy}{overrule}")
 
 
-def _count_shown(flat: Samples, expected: int) -> int | None:
+def _count_shown(flat: Samples, expected: int, has_siblings: bool) -> int | None:
     """The period with which the phase steps from each value to the next, if a signal shows one."""
     with np.errstate(all="ignore"):
         steps = flat[1:].astype(complex) * flat[:-1].conj()
@@ -93,5 +94,7 @@ def _count_shown(flat: Samples, expected: int) -> int | None:
         own, other = explained[[expected - 1, best - 1]] - explained[math.gcd(best, expected) - 1]
         is_absent = own < other / 1000 + noise * (expected + BETTER * math.sqrt(expected))
         return best if best % expected and is_absent else expected
-    is_clear = scores.max() > CLEAR * noise * expected and (best > 1 or abs(np.angle(steps.mean())) > LEAST_STEP_RAD)
+    # A carrier at the very centre that all channels hear in phase never steps at all.
+    moves = abs(steps.mean() - abs(steps.mean())) ** 2 > MOVING * noise
+    is_clear = scores.max() > CLEAR * noise * expected and (best > 1 or moves or has_siblings)
     return best if is_clear else expected

@@ -148,6 +148,15 @@ def test_a_wrong_count_of_channels_is_seen(tmp_path, rng, channels, seen):
         whole(tmp_path / "rec.cf32", **SAID)
 
 
+@pytest.mark.parametrize(("turns", "files"), [(0.001, 1), (0, 5)])
+def test_one_channel_with_a_slow_signal_is_not_taken_for_a_wave_from_ahead(tmp_path, rng, turns, files):
+    iq = scene(rng, POSITIONS_M, 20, 100_000, waveform=np.exp(2j * np.pi * turns * np.arange(100_000)))
+    for channel in range(files):
+        iq[channel].tofile(tmp_path / f"rx{channel}.cf32")
+    with pytest.raises(InputError, match="looks like one channel"):
+        whole(tmp_path / "rx0.cf32", **SAID)
+
+
 def test_the_right_count_is_never_doubted(tmp_path, rng):
     for positions_m, angle_deg, snr_db, turns in itertools.product(
         ([0, 0.14], 0.14 * np.arange(4), circle(5, 0.35), 0.14 * np.arange(8)),
