@@ -26,10 +26,13 @@ LOWEST_CARRIER_HZ = 10e3
 
 def hertz(text: str | float) -> float:
     """Such as 2.4e6, 2.4M or 2.4 MHz."""
-    plain = respelt("_hz", str(text))
-    if plain is None or not 0 < float(plain) <= 1e13:
+    try:
+        value = float(text)
+    except ValueError:
+        value = float(respelt("_hz", str(text)) or 0)
+    if not 0 < value <= 1e13:
         raise typer.BadParameter(f"{text!r} should be a positive number of hertz, such as 2.4e6 or 2.4M")
-    return float(plain)
+    return value
 
 
 def carrier_hertz(text: str | float, lowest_hz: float = LOWEST_CARRIER_HZ) -> float:

@@ -23,14 +23,10 @@ def expanded(paths: Sequence[Path]) -> list[Path]:
     names = [str(path) for path in paths]
     if names == sorted(names) != sorted(names, key=natural_order):
         log.warning("the files are taken as channels in the order given, where 10 comes before 2; quote the pattern")
-    found = []
-    for path, name in zip(paths, names, strict=True):
-        if os.path.lexists(name) or not glob.has_magic(name):
-            found.append(path)
-        elif matches := sorted(glob.glob(name), key=natural_order):
-            found += map(Path, matches)
-        else:
-            raise InputError(f"{path}: no file matches")
+    found: list[Path] = []
+    for name in names:
+        matches = [] if os.path.lexists(name) else sorted(glob.glob(name), key=natural_order)
+        found += map(Path, matches or [name])  # A stem may hold brackets of its own.
     return found
 
 

@@ -195,6 +195,11 @@ def test_an_unclear_layout_says_what_to_pass(tmp_path, write, name, cause):
         whole(tmp_path / name, **SAID)
 
 
+def test_a_stem_with_brackets_is_no_pattern(tmp_path):
+    write_sigmf(tmp_path / "take[1]", IQ)
+    assert whole(tmp_path / "take[1]")["angle_deg"] == pytest.approx(20, abs=0.01)
+
+
 def test_variables_can_be_one_channel_each(tmp_path):
     scipy.io.savemat(tmp_path / "r.mat", dict(zip("abcde", IQ, strict=True)))
     with pytest.raises(InputError, match="--variable a,b,c,d,e,"):
