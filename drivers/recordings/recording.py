@@ -111,17 +111,31 @@ def _metadata_files(path: Path) -> Streams | None:
     if path.is_file() and path.name.endswith(ARCHIVE_ENDINGS):
         return _choose(in_archive(path), path)
     if path.suffix in (".sigmf-meta", ".sigmf-collection"):
-        return _choose([on_disk(path)], path)
+        return _choose([_with_raw_data(path)], path)
     for ending in (".sigmf-meta", ".sigmf-collection", ".sigmf"):
         if (candidate := Path(f"{path}{ending}")).is_file():
             return _metadata_files(candidate)
     if path.is_file() and _describes(meta := path.with_suffix(".sigmf-meta"), path):
-        return Streams([dataclasses.replace(on_disk(meta), sibling=lambda _: on_disk(path))])
-    if path.is_dir() and (files := [on_disk(file) for file in path.glob("*.sigmf-*") if file.name[0] != "."]):
+        return Streams([_with_raw_data(meta)])
+    if path.is_dir() and (files := [_with_raw_data(file) for file in path.glob("*.sigmf-*") if file.name[0] != "."]):
         return _choose(files, path)
     if path.exists():
         return None
     raise InputError(f"{path}: no such recording")
+
+
+def _with_raw_data(meta: Path) -> StoredFile:
+    """Metadata that was written for a raw file finds it by their stem, if the file has kept its own ending."""
+    stored, usual = on_disk(meta), meta.with_suffix(".sigmf-data")
+    if meta.suffix != ".sigmf-meta" or usual.exists():
+        return stored
+    others = (meta.suffix, ".sigmf-collection", ".sigmf", *WITH_HEADER, *REFUSED)
+    raws = [own for own in meta.parent.iterdir() if own.stem == meta.stem and own.suffix.lower() not in others]
+    if len(raws) != 1:
+        return stored
+    return dataclasses.replace(
+        stored, sibling=lambda name: stored.sibling(raws[0].name if name == usual.name else name)
+    )
 
 
 def _describes(meta: Path, data: Path) -> bool:

@@ -111,12 +111,12 @@ def test_one_scene_gives_one_bearing_in_every_form(tmp_path, form, caplog):
     expected = whole(write_sigmf(tmp_path / "plain", IQ))
     (folder := tmp_path / "own").mkdir()
     FORMS[form](folder)
-    files = sorted(path for path in folder.iterdir() if path.suffix != ".sigmf-meta")
+    files = sorted(folder.iterdir())
     found = whole(files, **SAID)
     assert [found[key] for key in ("angle_deg", "power_dbfs", "samples")] == pytest.approx(
         [expected[key] for key in ("angle_deg", "power_dbfs", "samples")], abs=0.01
     )
-    pattern = files[0] if len(files) == 1 else folder / "rec_ch*"
+    pattern = files[0] if len(files) == 1 else folder / "rec*"
     assert from_recording(make_config(), pattern, 20, None, **SAID).snr_db == pytest.approx(20, abs=0.3)
     source = make_source(make_config(source={"path": str(files[0] if len(files) == 1 else folder)} | SAID))
     source.open()
