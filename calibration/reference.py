@@ -16,6 +16,7 @@ from pdpdoa.dsp.wavefront import POOR_SECOND_SHARE, Wavefront, phase_change
 from pdpdoa.dsp.window import Window
 from pdpdoa.estimation.arrays.layout import SPEED_OF_LIGHT_M_S, Positions, as_xyz, unit_vectors
 
+from . import LIVE
 from .spectra import analyse
 
 MIN_SAMPLES = 64
@@ -31,8 +32,6 @@ ALIGNED_SAMPLES = 512
 ALIGNED_WIDTH = 0.8
 #: The spectrum of fewer samples is too coarse to give a frequency as well as their wavefront does.
 FINE_SPECTRUM_SAMPLES = 8192
-#: The label of every reference that is taken from the receiver itself.
-LIVE = "live"
 
 
 @dataclass(frozen=True, eq=False)

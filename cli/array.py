@@ -15,7 +15,7 @@ from pdpdoa.estimation.arrays.layout import Range
 from pdpdoa.estimation.arrays.line import LineArray
 from pdpdoa.estimation.arrays.model import ArrayModel
 
-from .common import ConfigFile, FrequencyOption, carrier_hertz, geometry_of, load, output_folder, progress
+from .common import ConfigFile, FrequencyOption, carrier_hertz, geometry_of, hertz_option, load, output_folder, progress
 
 if TYPE_CHECKING:
     from pdpdoa.analysis.array_check import Report
@@ -107,14 +107,10 @@ class Shape(enum.StrEnum):
 
 def design(
     elements: Annotated[int, typer.Option()],
-    frequency_hz: Annotated[
-        float, typer.Option(parser=carrier_hertz, metavar="HZ", help="The highest that you will use.")
-    ],
+    frequency_hz: Annotated[float, hertz_option(carrier_hertz, "The highest that you will use.")],
     shape: Annotated[Shape, typer.Option(help="A plane is any layout on the ground.")] = Shape.line,
     aperture_m: Annotated[float | None, typer.Option(help="A line's length, or the most room that there is.")] = None,
-    lowest_frequency_hz: Annotated[
-        float | None, typer.Option(parser=carrier_hertz, metavar="HZ", help="For a circle or a plane.")
-    ] = None,
+    lowest_frequency_hz: Annotated[float | None, hertz_option(carrier_hertz, "For a circle or a plane.")] = None,
     min_spacing_m: Annotated[float | None, typer.Option(help="Default: a fifth of a wavelength.")] = None,
     snr_db: SnrOption = 5,
     fov_deg: Annotated[

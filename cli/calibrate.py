@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import numpy as np
 import typer
 
+from pdpdoa.calibration import LIVE
 from pdpdoa.common.errors import InputError
 from pdpdoa.estimation.arrays.layout import is_line, wrapped_deg
 
@@ -31,7 +32,6 @@ if TYPE_CHECKING:
     from pdpdoa.calibration.file import Calibration
     from pdpdoa.calibration.schedule import Stretch
 
-LIVE = "live"
 FORMS = (
     "a reference is REC@DEG, with an angle from -360 to 360, or REC@FILE.csv, or REC@injected; "
     "a T after the angle makes it a compass bearing from true north"

@@ -43,15 +43,15 @@ def carrier_hertz(text: str | float, lowest_hz: float = LOWEST_CARRIER_HZ) -> fl
     raise typer.BadParameter(f"{value:.9g} is in Hz{''.join(ways)}")
 
 
-def _hertz_option(parser: Callable[[str], float], description: str) -> Any:
+def hertz_option(parser: Callable[[str], float], description: str) -> Any:
     return typer.Option(parser=parser, metavar="HZ", help=description)
 
 
 FrequencyOption = Annotated[
-    float | None, _hertz_option(carrier_hertz, "Default: the highest that the configuration uses.")
+    float | None, hertz_option(carrier_hertz, "Default: the highest that the configuration uses.")
 ]
-RecordedFrequency = Annotated[float | None, _hertz_option(carrier_hertz, "The tuning, for files that do not give it.")]
-RecordedRate = Annotated[float | None, _hertz_option(hertz, "The sample rate, for files that do not give it.")]
+RecordedFrequency = Annotated[float | None, hertz_option(carrier_hertz, "The tuning, for files that do not give it.")]
+RecordedRate = Annotated[float | None, hertz_option(hertz, "The sample rate, for files that do not give it.")]
 Datatype = Annotated[
     str | None, typer.Option(help="Of raw files, such as cf32_le, ci16_le or cu8. Default: by the ending.")
 ]

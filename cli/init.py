@@ -13,7 +13,7 @@ import typer
 from pdpdoa.common.errors import InputError
 from pdpdoa.common.files import write_atomically
 
-from .common import Force, carrier_hertz, hertz, output_folder
+from .common import Force, carrier_hertz, hertz, hertz_option, output_folder
 
 #: Where the unit expects the command, and the folders that it may not see.
 UNIT_COMMAND, HIDDEN_FOLDERS = "/opt/pdpdoa/bin/pdpdoa", ("/home/", "/root/", "/run/user/", "/tmp/", "/var/tmp/")
@@ -36,11 +36,9 @@ def init(
     source: Annotated[
         Kind | None, typer.Option(help="The first two are a KrakenSDR, sigmf is recordings, and sim the simulator.")
     ] = None,
-    frequency_hz: Annotated[
-        float | None, typer.Option(parser=_signal_hertz, metavar="HZ", help="The signal's, such as 433.92e6.")
-    ] = None,
+    frequency_hz: Annotated[float | None, hertz_option(_signal_hertz, "The signal's, such as 433.92e6.")] = None,
     output: Annotated[Path | None, typer.Option("--output", "-o", help="The configuration to write.")] = None,
-    bandwidth_hz: Annotated[float, typer.Option(parser=hertz, metavar="HZ", help="The signal's width.")] = 12.5e3,
+    bandwidth_hz: Annotated[float, hertz_option(hertz, "The signal's width.")] = 12.5e3,
     elements: Annotated[int | None, typer.Option(min=2, max=64, help="Antennas. Default: 5, or 2 for soapy.")] = None,
     radius_m: Annotated[float | None, typer.Option(help="The circle's. Default: one that suits the frequency.")] = None,
     device: Annotated[
@@ -60,7 +58,7 @@ def init(
         if not (source or frequency_hz or output):
             return
     from pdpdoa.service.config.file import config_of
-    from pdpdoa.service.config.review import doubts, understood
+    from pdpdoa.service.config.review import array_in_words, warnings_of
     from pdpdoa.service.config.starter import Starter
 
     given = {"--source": source, "--frequency-hz": frequency_hz, "-o": output}
@@ -87,14 +85,12 @@ def init(
     config = config_of(tomllib.loads(text), output)
     if tuning := config.fixed_tuning:
         config.check_stream(tuning)
-    for doubt in doubts(config):
-        if doubt.is_fatal:
-            raise InputError(doubt.text)
-        print(f"WARNING {doubt.text}", file=sys.stderr)
+    for warning in warnings_of(config):
+        print(f"WARNING {warning}", file=sys.stderr)
     if not output.parent.is_dir():
         raise InputError(f"{output.parent}: no such folder")
     write_atomically(output, text.encode())
-    array = understood(config, (frequency_hz, None), "")["array"]
+    array = array_in_words(config, config.array.at(frequency_hz))
     print(f"{output}: written for {array}\nif your array differs, edit it; then run: pdpdoa check {output}")
 
 

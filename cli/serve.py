@@ -53,7 +53,7 @@ def check(
         raise InputError("name one configuration, with or without --config")
     from pdpdoa.drivers.recordings.replay import ReplaySource
     from pdpdoa.service.acquisition.sources import make_source
-    from pdpdoa.service.config.review import doubts, understood
+    from pdpdoa.service.config.review import understood, warnings_of
     from pdpdoa.service.preflight import check_settings, exposure_warnings
 
     settings = load(path := file or config)
@@ -67,10 +67,7 @@ def check(
             )
         elif isinstance(made := make_source(settings), ReplaySource):
             tuning = max((own.frequency_hz, own.sample_rate_hz) for own in made.recording.tunings)
-        for doubt in doubts(settings):
-            if doubt.is_fatal:
-                raise InputError(doubt.text)
-            warnings.append(doubt.text)
+        warnings += warnings_of(settings)
         if frequency_hz := settings.highest_frequency_hz if settings.band else tuning[0]:
             warnings.append(settings.array.at(frequency_hz).ambiguity_warning() or "")
         topics = understood(settings, tuning, _calibration(settings, stored.calibration))

@@ -23,6 +23,8 @@ class _Watched:
     heard_s: float
     #: When its position should next be given, if anything has changed.
     due_s: float = math.inf
+    #: Only a position that was given needs to be withdrawn.
+    was_given: bool = False
 
 
 class Watch:
@@ -32,8 +34,6 @@ class Watch:
         self.emitters, self.max_age_s = Emitters(site_error_deg), max_age_s
         #: From the one that has been silent longest.
         self._watched: dict[int, _Watched] = {}
-        #: The latest of each transmitter, by its number.
-        self.fixes: dict[int, Fix] = {}
         self._expired: list[Fix] = []
 
     def add(self, sighting: Sighting, now_s: float, now_ns: int) -> str | None:
@@ -75,9 +75,8 @@ class Watch:
         watched = min(self._watched.values(), key=lambda own: own.due_s, default=None)
         if watched is None or watched.due_s > now_s:
             return None
-        watched.due_s = math.inf
-        fix = self.fixes[watched.emitter.number] = locate(watched.emitter)
-        return fix
+        watched.due_s, watched.was_given = math.inf, True
+        return locate(watched.emitter)
 
     def _oldest_ns(self, watched: _Watched, now_s: float) -> int:
         """By the stations' clocks, which need not agree with this host's."""
@@ -87,7 +86,7 @@ class Watch:
         emitter = watched.emitter
         del self._watched[emitter.number]
         self.emitters.remove(emitter)
-        if self.fixes.pop(emitter.number, None):
+        if watched.was_given:
             emitter.forget_before(1 << 63)
             fix = locate(emitter)
             self._expired.append(fix._replace(position=replace(fix.position, flags=["expired"])))

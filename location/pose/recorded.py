@@ -9,6 +9,7 @@ from pydantic import Field, TypeAdapter, ValidationError
 
 from pdpdoa.common.validation import cause
 from pdpdoa.drivers.recordings.recording import Recording
+from pdpdoa.drivers.settings import Angle
 from pdpdoa.drivers.source import Block
 
 from ..compass import turn_deg
@@ -34,14 +35,13 @@ SAME_M, SAME_DEG = 50.0, 0.5
 
 Value = TypeVar("Value")
 Seconds = Annotated[float, Field(ge=0, le=1e9)]
-Degrees = Annotated[float, Field(ge=-360, le=360)]
 
 
 class _Row(NamedTuple):
     seconds: Seconds
     latitude_deg: Latitude | None
     longitude_deg: Longitude | None
-    heading_deg: Degrees | None = None
+    heading_deg: Angle | None = None
     sigma_deg: Annotated[float, Field(ge=0, le=1e4)] | None = None
 
     @property

@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from pdpdoa.calibration import LIVE
 from pdpdoa.calibration.fit import Fit
-from pdpdoa.calibration.reference import LIVE, Reference, measure
+from pdpdoa.calibration.reference import Reference, measure
 from pdpdoa.calibration.reopening import try_reopening
 from pdpdoa.calibration.schedule import Stretch, cut_stretches
 from pdpdoa.common.array_types import Samples

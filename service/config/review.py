@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from pdpdoa.common.errors import InputError
 from pdpdoa.common.units import in_hertz
 from pdpdoa.drivers.settings import HeimdallSettings, KrakenSuiteSettings, SigmfSettings, SimSettings
 from pdpdoa.estimation.arrays.layout import as_xyz, distances, is_line
@@ -52,6 +53,14 @@ def doubts(config: Config) -> Iterator[Doubt]:
             yield Doubt(slip, is_fatal=False)
 
 
+def warnings_of(config: Config) -> Iterator[str]:
+    """The doubts, for a command that refuses a configuration with a fatal one."""
+    for doubt in doubts(config):
+        if doubt.is_fatal:
+            raise InputError(doubt.text)
+        yield doubt.text
+
+
 def understood(config: Config, tuning: tuple[float | None, float | None], calibration: str) -> dict[str, str]:
     """By topic. `tuning` is the frequency and the rate, as far as they are known."""
     frequency_hz = config.highest_frequency_hz if config.band else tuning[0]
@@ -61,7 +70,7 @@ def understood(config: Config, tuning: tuple[float | None, float | None], calibr
     return {
         "source": _source(config),
         "frequency": tuned + (f", at {in_hertz(tuning[1], 'S/s')}" if tuning[1] else ""),
-        "array": _array(config, geometry),
+        "array": array_in_words(config, geometry),
         "verdict": _verdict(geometry) if geometry else "none without a frequency; see `pdpdoa array check --help`",
         "bands": "; ".join(bands + ["a scan of the whole stream"] * bool(config.scan)) or "the whole stream as one",
         "calibration": calibration,
@@ -84,7 +93,7 @@ def _source(config: Config) -> str:
     return f"the SoapySDR device {source.args}" if source.args else "the first SoapySDR device that is found"
 
 
-def _array(config: Config, geometry: ArrayModel | None) -> str:
+def array_in_words(config: Config, geometry: ArrayModel | None) -> str:
     array, count = config.array, len(config.array.positions_m)
     shape = "a circle" if array.circle else "a line" if is_line(array.positions_m) else "a plane"
     size = (
@@ -105,10 +114,10 @@ def _verdict(geometry: ArrayModel) -> str:
     if geometry.ambiguity_warning():
         return "ambiguous: different directions look the same to it"
     field = "all round" if geometry.is_all_round else "from {:g}° to {:g}°".format(*geometry.fov_deg)
-    if geometry.highest_sidelobe > SAFE_SIDELOBE and geometry.aperture_wavelengths >= SMALL_WAVELENGTHS:
-        return f"unambiguous {field}, but a sidelobe of {geometry.highest_sidelobe:.2f} needs a careful calibration"
     if geometry.aperture_wavelengths < SMALL_WAVELENGTHS:
         return f"unambiguous {field}, but small for this frequency, so its bearings are coarse"
+    if geometry.highest_sidelobe > SAFE_SIDELOBE:
+        return f"unambiguous {field}, but a sidelobe of {geometry.highest_sidelobe:.2f} needs a careful calibration"
     return f"good: unambiguous {field}, with low sidelobes"
 
 

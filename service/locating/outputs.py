@@ -12,7 +12,7 @@ from pdpdoa.common.addresses import split_address
 from pdpdoa.common.errors import InputError, blaming
 from pdpdoa.location.fixes.fix import Fix
 
-from ..stream.endpoints import check_endpoint, is_local, is_loopback
+from ..stream.endpoints import check_endpoint, is_loopback, warn_if_exposed
 from ..stream.publisher import Sender
 from ..web.map_feed import MapFeed, Tiles
 from .cot_sender import CotSender
@@ -49,8 +49,8 @@ class Outputs:
         secret_key = self.secret_key if self.allowed_keys else None
         with contextlib.closing(Sender(socket.gethostname(), endpoint, secret_key, self.allowed_keys)) as sender:
             log.info("publishing positions on %s", sender.endpoint)
-            if not (secret_key or is_local(endpoint)):
-                log.warning("%s is not loopback and has no encryption; pass --secret-key and --allow", endpoint)
+            if not secret_key:
+                warn_if_exposed(endpoint)
             yield lambda fix: sender.send(f"position/{fix.position.band}/", fix.position)
 
     @contextlib.contextmanager

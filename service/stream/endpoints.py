@@ -1,11 +1,14 @@
 """ZeroMQ endpoints: checking them, binding them, and telling whether others can reach them."""
 
 import ipaddress
+import logging
 import re
 
 import zmq
 
 from pdpdoa.common.errors import InputError
+
+log = logging.getLogger(__name__)
 
 DEFAULT_ENDPOINT = "tcp://127.0.0.1:5556"
 
@@ -31,6 +34,12 @@ def is_loopback(host: str) -> bool:
 
 def is_local(endpoint: str) -> bool:
     return not endpoint.startswith("tcp://") or is_loopback(endpoint[len("tcp://") :].rpartition(":")[0])
+
+
+def warn_if_exposed(endpoint: str) -> None:
+    """For a command that publishes there without encryption."""
+    if not is_local(endpoint):
+        log.warning("%s is not loopback and has no encryption; pass --secret-key and --allow", endpoint)
 
 
 def bind(socket: "zmq.Socket[bytes]", endpoint: str) -> str:

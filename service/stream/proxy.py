@@ -11,7 +11,7 @@ import zmq
 from pdpdoa.common.errors import InputError
 
 from .curve import CurveServer, connect_all
-from .endpoints import bind, check_endpoint, is_local
+from .endpoints import bind, check_endpoint, warn_if_exposed
 
 log = logging.getLogger(__name__)
 
@@ -40,8 +40,8 @@ def run_proxy(
         bound = bind(outward, check_endpoint(endpoint))
         connect_all(inward, stations, secret_key if server_keys else None, server_keys)
         log.info("forwarding %d stations to %s", len(stations), bound)
-        if not allowed and not is_local(endpoint):
-            log.warning("%s is not loopback and has no encryption; pass --secret-key and --allow", endpoint)
+        if not allowed:
+            warn_if_exposed(endpoint)
         # A busy proxy never returns to Python, so signals are handled on this thread and it runs on another.
         ours, its = (stack.enter_context(context.socket(zmq.PAIR)) for _ in range(2))
         ours.bind("inproc://control")
