@@ -9,7 +9,7 @@ from pdpdoa.common.array_types import Complexes, Floats, Samples
 from pdpdoa.common.errors import InputError, blaming
 from pdpdoa.drivers.source import Tuning
 from pdpdoa.dsp import DEFAULT_FALSE_ALARM
-from pdpdoa.dsp.bands.channelizer import select_band
+from pdpdoa.dsp.bands.channelizer import fitted_to, select_band
 from pdpdoa.dsp.bands.passband import Passband
 from pdpdoa.dsp.squelch import holds_signal
 from pdpdoa.dsp.wavefront import POOR_SECOND_SHARE, Wavefront, phase_change
@@ -87,6 +87,7 @@ def measure(
     aligned = lags if lags is not None and iq.shape[1] >= ALIGNED_SAMPLES else np.zeros(len(iq))
     if band_hz:
         selector = Passband(rate_hz, band_hz[0] - tuning.frequency_hz, band_hz[1])
+        selector = fitted_to(selector, aligned, iq.shape[1], MIN_SAMPLES)
     else:
         selector = Passband(rate_hz, 0.0, rate_hz * (ALIGNED_WIDTH if aligned is lags else 1))
     with blaming(_name(label, angle_deg) if label == LIVE else label):

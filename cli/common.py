@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from pdpdoa.common.errors import InputError, blaming
-from pdpdoa.common.units import hertz_spelt, respelt
+from pdpdoa.common.units import hertz_spelt, in_hertz, plain_spellings
 from pdpdoa.estimation.arrays.model import ArrayModel
 
 if TYPE_CHECKING:
@@ -20,27 +20,40 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-#: Below this, a frequency on the air was meant in megahertz.
+#: Below this, a frequency on the air was probably meant in megahertz.
 LOWEST_CARRIER_HZ = 10e3
+#: The array models' own limit.
+HIGHEST_HZ = 1e15
 
 
-def hertz(text: str | float) -> float:
-    """Such as 2.4e6, 2.4M or 2.4 MHz."""
+def hertz(text: str | float, key: str = "rate_hz") -> float:
+    """Such as 2.4e6, 2.4M or 2.4 MHz. `key` says what kind of value it is, for `plain_spellings`."""
     try:
-        value = float(text)
+        readings = [float(text)]
     except ValueError:
-        value = float(respelt("_hz", str(text)) or 0)
-    if not 0 < value <= 1e13:
+        readings = [float(spelling) for spelling in plain_spellings(key, str(text))]
+    if not (readings and 0 < readings[0] <= HIGHEST_HZ):
         raise typer.BadParameter(f"{text!r} should be a positive number of hertz, such as 2.4e6 or 2.4M")
-    return value
+    if len(readings) > 1:
+        taken, other = readings
+        log.warning("%s is read as %s; for %s, write %s", text, in_hertz(taken), in_hertz(other), hertz_spelt(other))
+    return readings[0]
 
 
-def carrier_hertz(text: str | float, lowest_hz: float = LOWEST_CARRIER_HZ) -> float:
-    if (value := hertz(text)) >= lowest_hz:
-        return value
-    likely = [(unit, exponent) for unit, exponent in (("MHz", 6), ("kHz", 3)) if 1e6 <= value * 10**exponent < 1e11]
-    ways = [f"; for {value:.9g} {unit}, write {hertz_spelt(value * 10**exponent)}" for unit, exponent in likely]
-    raise typer.BadParameter(f"{value:.9g} is in Hz{''.join(ways)}")
+def carrier_hertz(text: str | float) -> float:
+    if (frequency_hz := hertz(text, "frequency_hz")) < LOWEST_CARRIER_HZ:
+        log.warning("%s", larger_units(frequency_hz))
+    return frequency_hz
+
+
+def larger_units(frequency_hz: float) -> str:
+    """What to write, if a frequency on the air was meant in MHz or kHz."""
+    ways = [
+        f"; for {frequency_hz:.9g} {unit}, write {hertz_spelt(frequency_hz * scale)}"
+        for unit, scale in (("MHz", 1e6), ("kHz", 1e3))
+        if 1e6 <= frequency_hz * scale < 1e11
+    ]
+    return f"{frequency_hz:.9g} is in Hz{''.join(ways)}"
 
 
 def hertz_option(parser: Callable[[str], float], description: str) -> Any:
@@ -77,8 +90,8 @@ def geometry_of(path: Path, frequency_hz: float | None) -> ArrayModel:
     config = load(path)
     with blaming(path):
         geometry = config.array.at(frequency_hz or _highest_frequency_hz(config))
-    if slip := config.array.slip_at(geometry.frequency_hz):
-        log.warning("%s", slip)
+    if unit_error := config.array.unit_error_at(geometry.frequency_hz):
+        log.warning("%s", unit_error)
     return geometry
 
 
@@ -121,7 +134,7 @@ def on_stop_signal(action: Callable[[], object]) -> None:
 
 def say_later(seconds: float, text: Callable[[], str | None]) -> None:
     """On standard error, unless the command has ended or there is then nothing to say."""
-    timer = threading.Timer(seconds, lambda: print(own, file=sys.stderr) if (own := text()) else None)
+    timer = threading.Timer(seconds, lambda: print(words, file=sys.stderr) if (words := text()) else None)
     timer.daemon = True
     timer.start()
 

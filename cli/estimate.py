@@ -58,7 +58,7 @@ def estimate(
     if not settings.bands and not printer.writer.rows:
         print(f"{recording}: the scan found no signal", file=sys.stderr)
     elif whole and not printer.writer.rows:
-        raise InputError(f"{recording}: is too short to fill a band's filter, which takes 25 / bandwidth_hz seconds")
+        raise InputError(f"{recording}: is too short to fill a band's filter, which takes 10 / bandwidth_hz seconds")
     elif not printer.writer.rows:
         doubt = "; check the tuning, the rate and the datatype" * isinstance(opened, PlainRecording)
         print(f"{recording}: no signal opened the squelch{doubt}; --whole answers regardless", file=sys.stderr)

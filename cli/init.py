@@ -12,11 +12,16 @@ import typer
 
 from pdpdoa.common.errors import InputError
 from pdpdoa.common.files import write_atomically
+from pdpdoa.common.units import in_hertz
 
-from .common import Force, carrier_hertz, hertz, hertz_option, output_folder
+from .common import Force, hertz, hertz_option, larger_units, output_folder
 
-#: Where the unit expects the command, and the folders that it may not see.
-UNIT_COMMAND, HIDDEN_FOLDERS = "/opt/pdpdoa/bin/pdpdoa", ("/home/", "/root/", "/run/user/", "/tmp/", "/var/tmp/")
+#: Where the unit expects the command.
+UNIT_COMMAND = "/opt/pdpdoa/bin/pdpdoa"
+#: The folders that the unit may not see.
+HIDDEN_FOLDERS = ("/home/", "/root/", "/run/user/", "/tmp/", "/var/tmp/")
+#: Lower down, the circle that is proposed would be over 100 m across.
+LOWEST_SIGNAL_HZ = 1.8e6
 
 
 class Kind(enum.StrEnum):
@@ -28,8 +33,9 @@ class Kind(enum.StrEnum):
 
 
 def _signal_hertz(text: str) -> float:
-    """Lower down, the circle that is proposed would be over 100 m across."""
-    return carrier_hertz(text, lowest_hz=1.8e6)
+    if (frequency_hz := hertz(text, "frequency_hz")) < LOWEST_SIGNAL_HZ:
+        raise typer.BadParameter(larger_units(frequency_hz))
+    return frequency_hz
 
 
 def init(
@@ -40,7 +46,10 @@ def init(
     output: Annotated[Path | None, typer.Option("--output", "-o", help="The configuration to write.")] = None,
     bandwidth_hz: Annotated[float, hertz_option(hertz, "The signal's width.")] = 12.5e3,
     elements: Annotated[int | None, typer.Option(min=2, max=64, help="Antennas. Default: 5, or 2 for soapy.")] = None,
-    radius_m: Annotated[float | None, typer.Option(help="The circle's. Default: one that suits the frequency.")] = None,
+    radius_m: Annotated[
+        float | None,
+        typer.Option(help="The circle's, or half the distance between two antennas. Default: one that suits."),
+    ] = None,
     device: Annotated[
         str | None, typer.Option(help="A Kraken's HOST:PORT, a SoapySDR device's args, or a recording's path.")
     ] = None,
@@ -58,7 +67,7 @@ def init(
         if not (source or frequency_hz or output):
             return
     from pdpdoa.service.config.file import config_of
-    from pdpdoa.service.config.review import array_in_words, warnings_of
+    from pdpdoa.service.config.review import KRAKEN_RATE_HZ, array_in_words, warnings_of
     from pdpdoa.service.config.starter import Starter
 
     given = {"--source": source, "--frequency-hz": frequency_hz, "-o": output}
@@ -71,6 +80,11 @@ def init(
     frequency_hz = frequency_hz or _ask("The signal's frequency, such as 433.92 MHz", _signal_hertz)
     output = output or _ask("The file to write", Path, "pdpdoa.toml")
     _check_free([output], force)
+    if source in (Kind.heimdall, Kind.kraken_suite) and bandwidth_hz > KRAKEN_RATE_HZ:
+        raise InputError(
+            f"--bandwidth-hz: is {in_hertz(bandwidth_hz)}, and a KrakenSDR receives at most "
+            f"{in_hertz(KRAKEN_RATE_HZ)} at once; give the width of the part of the signal that you will use"
+        )
     if device and source is Kind.sigmf:  # A configuration's paths start at its own folder.
         device = str(Path(device).expanduser().absolute())
     elements = elements or (2 if source is Kind.soapy and not radius_m else 5)
@@ -85,12 +99,13 @@ def init(
     config = config_of(tomllib.loads(text), output)
     if tuning := config.fixed_tuning:
         config.check_stream(tuning)
-    for warning in warnings_of(config):
+    geometry = config.array.at(frequency_hz)
+    for warning in filter(None, [*warnings_of(config), geometry.ambiguity_warning()]):
         print(f"WARNING {warning}", file=sys.stderr)
     if not output.parent.is_dir():
         raise InputError(f"{output.parent}: no such folder")
     write_atomically(output, text.encode())
-    array = array_in_words(config, config.array.at(frequency_hz))
+    array = array_in_words(config, geometry)
     print(f"{output}: written for {array}\nif your array differs, edit it; then run: pdpdoa check {output}")
 
 

@@ -66,12 +66,9 @@ def check(
                 "source.path: is missing, so this serves for `estimate` and `calibrate`, but not for `serve`"
             )
         elif isinstance(made := make_source(settings), ReplaySource):
-            tuning = max((own.frequency_hz, own.sample_rate_hz) for own in made.recording.tunings)
-        warnings += warnings_of(settings)
-        if frequency_hz := settings.highest_frequency_hz if settings.band else tuning[0]:
-            warnings.append(settings.array.at(frequency_hz).ambiguity_warning() or "")
-        topics = understood(settings, tuning, _calibration(settings, stored.calibration))
-    for warning in filter(None, warnings):
+            tuning = max((each.frequency_hz, each.sample_rate_hz) for each in made.recording.tunings)
+        topics, array_warning = understood(settings, tuning, _calibration(settings, stored.calibration))
+    for warning in filter(None, [*warnings, *warnings_of(settings), array_warning]):
         print(f"WARNING {warning}", file=sys.stderr)
     print(
         f"{path or 'the default configuration'}: ok: {len(settings.array.positions_m)} elements, "

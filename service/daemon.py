@@ -14,7 +14,7 @@ from . import systemd
 from .acquisition.block_queue import BlockQueue
 from .acquisition.sources import make_poses
 from .acquisition.thread import Acquisition
-from .config.review import doubts
+from .config.review import warnings_of
 from .config.schema import Config
 from .monitor import HeardBearing, Monitor
 from .preflight import exposure_warnings, preflight, warm_up
@@ -78,7 +78,7 @@ class Daemon:
             server = stack.enter_context(contextlib.closing(HttpServer(config.http.listen, self._routes(), ["page"])))
             source, stored = preflight(config)
             log.info("publishing on %s; live page and metrics at %s", self._publisher.endpoint, server.url)
-            for warning in exposure_warnings(config) + [doubt.text for doubt in doubts(config)]:
+            for warning in exposure_warnings(config) + warnings_of(config):
                 log.warning("%s", warning)
             monitor.poses = poses = stack.enter_context(contextlib.closing(make_poses(config, source)))
             poses.start()

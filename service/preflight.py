@@ -1,6 +1,9 @@
 """Everything that can be checked about a configuration without touching a radio or a port."""
 
+import contextlib
+
 from pdpdoa.common.addresses import split_address
+from pdpdoa.common.errors import InputError
 from pdpdoa.drivers.source import Source
 from pdpdoa.estimation.arrays.layout import is_line
 from pdpdoa.estimation.estimator import ModelEstimator, check_method
@@ -44,7 +47,8 @@ def warm_up(config: Config, stored: Stored) -> None:
 
     prepare(*kernels_for(config, stored))
     for band in config.band:  # A plane keeps what it finds of its sidelobes.
-        config.array.at(band.frequency_hz).ambiguity_warning()
+        with contextlib.suppress(InputError):  # The pipeline leaves such a band idle, and says why.
+            config.array.at(band.frequency_hz).ambiguity_warning()
 
 
 def exposure_warnings(config: Config) -> list[str]:

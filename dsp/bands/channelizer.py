@@ -1,8 +1,10 @@
 """All bands from one transform of the stream, by overlap-save."""
 
 import itertools
+import logging
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,19 +14,23 @@ from pdpdoa.common.array_types import Floats, Samples
 
 from .. import LONGEST_STEP_S
 from .delays import DelayFilter, margins
-from .passband import FILL_TIME, STOP_EDGE, Passband, gain
+from .passband import SHORT_FILL_TIME, Passband
 from .transform import BinSelector
+
+log = logging.getLogger(__name__)
 
 #: The longest filter of one stage is a third of a step, but within these bounds. Narrower bands get more stages.
 LONGEST_FILTER_SAMPLES = 1024, 65_536
+#: An earlier stage is at least this many times as wide as its band, so that it is flat across the band.
+COARSE_WIDTHS = 4
 #: A frame is this many filters long, so that its overlap costs little.
 FRAME_FILTERS = 6
 #: Each band costs a message a step, so a frame has at least this many samples for each.
 FRAME_SAMPLES_A_BAND = 8192
 #: Of all channels together.
 MOST_FRAME_VALUES = 1 << 22
-#: Beyond the stop edge, so that cutting the response off there makes no ringing of its own.
-KEPT_EDGE = STOP_EDGE + 0.02
+#: The response is kept this many bandwidths beyond the stop edge, so that cutting it off adds no ringing.
+KEPT_MARGIN = 0.02
 #: A band's mirror is made only while it has this many times the band's power.
 MIRROR_RATIO = 2.0
 
@@ -69,7 +75,7 @@ class Channelizer:
 
     def _add_stage(self, index: int, coarse: Passband, channels: int) -> None:
         rate_hz = coarse.output_rate_hz
-        fine = Passband(rate_hz, coarse.centre_turns * rate_hz, self._bands[index].bandwidth_hz)
+        fine = replace(self._bands[index], input_rate_hz=rate_hz, offset_hz=coarse.centre_turns * rate_hz)
         self._later_stages[index] = later = Channelizer([fine], np.zeros(channels))
         self.first_samples[index] += later.first_samples[0] * coarse.decimation
         self.spans[index] += (later.spans[0] - 1) * coarse.decimation
@@ -124,14 +130,31 @@ def select_band(iq: Samples, band: Passband, delay_samples: Floats) -> Samples:
     return np.concatenate([step[0].iq for step in steps], axis=1)
 
 
+def fitted_to(band: Passband, delay_samples: Floats, samples: float, outputs: int) -> Passband:
+    """The band with the short filter, if so many unbroken samples give fewer than `outputs` with its usual one."""
+    short = replace(band, fill_time=SHORT_FILL_TIME)
+    if not short.is_filtered or math.isinf(samples):
+        return band
+    if samples >= Channelizer([band], delay_samples).spans[0] + (outputs - 1) * band.decimation:
+        return band
+    log.warning(
+        "%.3g s is too short for the usual filter of a band %g Hz wide, so a shorter one is used; it also hears "
+        "signals up to %.3g Hz outside the band",
+        samples / band.input_rate_hz,
+        band.bandwidth_hz,
+        (short.stop_edge - 0.5) * band.bandwidth_hz,
+    )
+    return short
+
+
 def _first_stage(band: Passband, channels: int) -> Passband:
     """The band itself, or a wider one if its filter would be too long."""
     least, most = LONGEST_FILTER_SAMPLES
     longest = max(min(LONGEST_STEP_S * band.input_rate_hz / 3, most, MOST_FRAME_VALUES / channels / 4), least)
-    narrowest_hz = FILL_TIME * band.input_rate_hz / longest
+    narrowest_hz = band.fill_time * band.input_rate_hz / longest
     if band.bandwidth_hz >= narrowest_hz:
         return band
-    return Passband(band.input_rate_hz, band.offset_hz, max(narrowest_hz, 4 * band.bandwidth_hz))
+    return replace(band, bandwidth_hz=max(narrowest_hz, COARSE_WIDTHS * band.bandwidth_hz))
 
 
 class _Stage:
@@ -140,7 +163,8 @@ class _Stage:
     def __init__(self, bands: list[Passband], delay_samples: Floats, mirror_ratio: float) -> None:
         self._decimations, self._mirror_ratio = [band.decimation for band in bands], mirror_ratio
         rate_hz, channels = bands[0].input_rate_hz, delay_samples.size
-        self.margins = [margins(delay_samples, math.ceil(FILL_TIME / 2 * rate_hz / b.bandwidth_hz)) for b in bands]
+        reaches = [math.ceil(band.fill_time / 2 * rate_hz / band.bandwidth_hz) for band in bands]
+        self.margins = [margins(delay_samples, reach) for reach in reaches]
         self._overlap, self._grain = max(span for _, span in self.margins) - 1, max(self._decimations)
         size, self._hop = self._frame_and_hop(LONGEST_STEP_S * rate_hz, len(bands), channels)
         self._frame = np.zeros((channels, size), np.complex64)
@@ -149,11 +173,11 @@ class _Stage:
         firsts, gains = [], []
         for band, (first_sample, _) in zip(bands, self.margins, strict=True):
             centre, width = band.offset_hz / rate_hz * size, band.bandwidth_hz / rate_hz * size
-            reach = min(KEPT_EDGE * width, (size // band.decimation - 1) / 2)
+            reach = min((band.stop_edge + KEPT_MARGIN) * width, (size // band.decimation - 1) / 2)
             bins = np.arange(math.ceil(centre - reach), math.floor(centre + reach) + 1)
             advance = np.exp(2j * np.pi * np.outer(first_sample + delay_samples, bins / size))
             firsts.append(int(bins[0]))
-            gains.append((advance * gain((bins - centre) / width) / size).astype(np.complex64))
+            gains.append((advance * band.gain((bins - centre) / width) / size).astype(np.complex64))
         self._select = BinSelector(size, firsts, gains, [size // decimation for decimation in self._decimations])
 
     def _frame_and_hop(self, longest_hop: float, bands: int, channels: int) -> tuple[int, int]:

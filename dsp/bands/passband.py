@@ -13,14 +13,16 @@ import numpy as np
 
 from pdpdoa.common.array_types import Floats
 
-#: From a band's centre, in bandwidths: where its rejection is full. It is flat up to as far inside its edge.
-STOP_EDGE = 0.6
 #: The design's stop band, which leaves room above the 70 dB promised.
 REJECTION_DB = 78.0
-#: The length of the filter, times the bandwidth, by Kaiser's rule.
+#: The filter's length times the width of its transition band, by Kaiser's rule for that rejection.
+KAISER_PRODUCT = 5.0
+#: The filter's length times the bandwidth. Its transition band is then a fifth of the bandwidth.
 FILL_TIME = 25
-#: Output samples per second for each hertz of bandwidth, at least.
-OVERSAMPLING = 1.5
+#: The same for a recording that is too short for that. This filter rejects as much, with softer edges.
+SHORT_FILL_TIME = 7
+#: Output samples per second for each hertz of bandwidth, at least, beyond the two transition bands' outer halves.
+SPARE_OVERSAMPLING = 0.3
 
 
 def kaiser(t: Floats) -> Floats:
@@ -29,15 +31,10 @@ def kaiser(t: Floats) -> Floats:
 
 
 @functools.cache
-def _gain_table() -> tuple[Floats, Floats]:
-    t = np.arange(-4 * FILL_TIME, 4 * FILL_TIME + 1) / 8
+def _gain_table(fill_time: int) -> tuple[Floats, Floats]:
+    t = np.arange(-4 * fill_time, 4 * fill_time + 1) / 8
     taps, away = np.sinc(t) * kaiser(t / t[-1]), np.linspace(0, 1, 4001)
     return away, np.cos(2 * np.pi * np.outer(away, t)) @ taps / taps.sum()
-
-
-def gain(away: Floats) -> Floats:
-    """The filter's gain so many bandwidths from the centre."""
-    return np.interp(np.abs(away), *_gain_table())
 
 
 @dataclass(frozen=True)
@@ -47,16 +44,27 @@ class Passband:
     input_rate_hz: float
     offset_hz: float
     bandwidth_hz: float
+    fill_time: int = FILL_TIME
+
+    @property
+    def stop_edge(self) -> float:
+        """From the centre, in bandwidths: where the rejection is full. The gain is flat to as far inside the edge."""
+        return 0.5 + KAISER_PRODUCT / self.fill_time / 2
+
+    def gain(self, away: Floats) -> Floats:
+        """The filter's gain so many bandwidths from the centre."""
+        return np.interp(np.abs(away), *_gain_table(self.fill_time))
 
     @property
     def is_filtered(self) -> bool:
         """A wider band leaves nothing of the stream to reject."""
-        return 2 * STOP_EDGE * self.bandwidth_hz <= self.input_rate_hz
+        return 2 * self.stop_edge * self.bandwidth_hz <= self.input_rate_hz
 
     @cached_property
     def decimation(self) -> int:
         """A power of two."""
-        return 1 << max(math.floor(math.log2(self.input_rate_hz / (OVERSAMPLING * self.bandwidth_hz)) + 1e-9), 0)
+        lowest_rate_hz = (2 * self.stop_edge + SPARE_OVERSAMPLING) * self.bandwidth_hz
+        return 1 << max(math.floor(math.log2(self.input_rate_hz / lowest_rate_hz) + 1e-9), 0)
 
     @cached_property
     def output_rate_hz(self) -> float:
@@ -77,7 +85,7 @@ class Passband:
         """How many output samples of white noise make one independent one."""
         if not self.is_filtered:
             return 1.0
-        power = _gain_table()[1] ** 2
+        power = _gain_table(self.fill_time)[1] ** 2
         return float(np.mean(power**2) / np.mean(power) ** 2) / (2 * self.width_turns)
 
     def from_centre_hz(self, turns: float) -> float:

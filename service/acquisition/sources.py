@@ -72,7 +72,8 @@ def open_for(config: Config, paths: Path | Sequence[Path | str], **said: Any) ->
     tunings = sorted({(tuning.frequency_hz, tuning.sample_rate_hz) for tuning in recording.tunings})
     with blaming(recording.label):
         config.check_stream(*tunings)
-    doubts = [array_difference(recording.keys, config.array, tunings[-1][0]), config.array.slip_at(tunings[-1][0])]
+    highest_hz = tunings[-1][0]
+    doubts = [array_difference(recording.keys, config.array, highest_hz), config.array.unit_error_at(highest_hz)]
     for key, own in zip(("frequency_hz", "sample_rate_hz"), zip(*tunings, strict=True), strict=True):
         if key in said and said[key] not in own:
             doubts.append(f"--{key.replace('_', '-')} is not used, since the recording gives its own: {own[0]:.9g}")

@@ -12,7 +12,7 @@ from pydantic import BaseModel, ValidationError
 
 from pdpdoa.common.errors import InputError
 from pdpdoa.common.files import decode_text, read_bytes
-from pdpdoa.common.units import respelt
+from pdpdoa.common.units import plain_spellings
 from pdpdoa.common.validation import cause, key_path
 from pdpdoa.drivers.settings import SourceSettings
 
@@ -43,12 +43,11 @@ def _unit_hint(text: str, error: str) -> str:
 
 
 def _respelling(key: str, value: object) -> str:
-    plain = respelt(key, value) if isinstance(value, str) and len(value) < 50 else None
-    return (
-        f"; write it in {'hertz' if key.endswith('_hz') else 'metres'} as a plain number: {key} = {plain}"
-        if plain
-        else ""
-    )
+    spellings = plain_spellings(key, value) if isinstance(value, str) and len(value) < 50 else []
+    if not spellings:
+        return ""
+    unit = "hertz" if key.endswith("_hz") else "metres"
+    return f"; write it in {unit} as a plain number: {key} = " + ", or if the comma marks decimals, ".join(spellings)
 
 
 def config_of(document: dict[str, Any], path: Path) -> Config:

@@ -1,7 +1,6 @@
-"""What `pdpdoa check` says of a valid configuration: its doubts, and in plain words what it understood."""
+"""What `pdpdoa check` says of a valid configuration: its warnings, and in plain words what it understood."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 from pdpdoa.common.errors import InputError
 from pdpdoa.common.units import in_hertz
@@ -10,7 +9,7 @@ from pdpdoa.estimation.arrays.layout import as_xyz, distances, is_line
 from pdpdoa.estimation.arrays.model import ArrayModel
 
 from .schema import Config
-from .slips import bandwidth_slip
+from .unit_errors import bandwidth_unit_error, frequency_unit_error, rate_unit_error
 
 #: With a higher sidelobe, small phase errors put bearings in the wrong lobe.
 SAFE_SIDELOBE = 0.9
@@ -18,64 +17,83 @@ SAFE_SIDELOBE = 0.9
 SMALL_WAVELENGTHS = 0.25
 #: A window with fewer independent samples than this is hardly what anyone wants.
 FEW_SAMPLES = 16
-#: A KrakenSDR is never faster.
+#: A KrakenSDR loses samples at any higher rate.
 KRAKEN_RATE_HZ = 2.56e6
 KRAKEN_RANGE_HZ = 24e6, 1766e6
 #: An array is judged at this if the configuration gives no frequency.
 LOW_USUAL_HZ = 145e6
 
 
-class Doubt(NamedTuple):
-    text: str
-    #: True if the station cannot give a usable bearing as it is.
-    is_fatal: bool
+def warnings_of(config: Config) -> list[str]:
+    """Values that are probably not meant. They never stop a command, since an unusual station may need each one."""
+    return [warning for warning in _possible_warnings(config) if warning]
 
 
-def doubts(config: Config) -> Iterator[Doubt]:
-    """The daemon runs in spite of them, since a KrakenSDR may yet be retuned, and flags what is ambiguous."""
+def _possible_warnings(config: Config) -> Iterator[str | None]:
     source = config.source
-    if (frequency_hz := config.highest_frequency_hz) and (slip := config.array.slip_at(frequency_hz)):
-        yield Doubt(slip, is_fatal=bool(config.array.at(frequency_hz).ambiguity_warning()))
-    if not frequency_hz and (slip := config.array.slip_at(LOW_USUAL_HZ)):
-        yield Doubt(slip, is_fatal=False)
-    if isinstance(source, HeimdallSettings | KrakenSuiteSettings) and source.frequency_hz:
-        if not KRAKEN_RANGE_HZ[0] <= source.frequency_hz <= KRAKEN_RANGE_HZ[1]:
-            low, high, own = map(in_hertz, (*KRAKEN_RANGE_HZ, source.frequency_hz))
-            yield Doubt(f"source.frequency_hz: is {own}, and a KrakenSDR tunes from {low} to {high}", is_fatal=False)
-        rate_hz = source.sample_rate_hz or KRAKEN_RATE_HZ
-        problems = [band.outside(source.frequency_hz, rate_hz) for band in config.band]
-        for problem in filter(None, problems):
-            advice = "tune source.frequency_hz to within 1 MHz of it"
-            yield Doubt(f"{problem}; {advice}", is_fatal=all(problems) and not config.scan)
+    yield config.array.too_large_at(config.highest_frequency_hz or LOW_USUAL_HZ)
+    if source.frequency_hz:
+        yield frequency_unit_error("source.frequency_hz", source.frequency_hz, config.array.positions_m)
+    if isinstance(source, HeimdallSettings | KrakenSuiteSettings):
+        yield from _kraken_warnings(source)
+    elif source.sample_rate_hz and not config.window_fits(source.sample_rate_hz):
+        yield rate_unit_error(source.sample_rate_hz)
+    tuning = _first_tuning(config)
     for index, band in enumerate(config.band):
-        is_few = band.bandwidth_hz * config.estimator.window_s < FEW_SAMPLES
-        if is_few and (slip := bandwidth_slip(f"band[{index}].bandwidth_hz", band.bandwidth_hz)):
-            yield Doubt(slip, is_fatal=False)
+        if tuning and (problem := band.outside(*tuning)):
+            yield f"{problem}; {config.band_advice(index, tuning)}"
+        else:
+            yield config.band_unit_error(index, tuning)
+        if band.bandwidth_hz * config.estimator.window_s < FEW_SAMPLES:
+            yield bandwidth_unit_error(f"band[{index}].bandwidth_hz", band.bandwidth_hz)
 
 
-def warnings_of(config: Config) -> Iterator[str]:
-    """The doubts, for a command that refuses a configuration with a fatal one."""
-    for doubt in doubts(config):
-        if doubt.is_fatal:
-            raise InputError(doubt.text)
-        yield doubt.text
+def _first_tuning(config: Config) -> tuple[float, float] | None:
+    """A Kraken's, which may yet change. Other sources' tunings are checked once they are known."""
+    source = config.source
+    if not (isinstance(source, HeimdallSettings | KrakenSuiteSettings) and source.frequency_hz):
+        return None
+    # Heimdall reports its own rate.
+    rate_hz = source.sample_rate_hz if isinstance(source, KrakenSuiteSettings) else KRAKEN_RATE_HZ
+    return source.frequency_hz, min(rate_hz, KRAKEN_RATE_HZ)
 
 
-def understood(config: Config, tuning: tuple[float | None, float | None], calibration: str) -> dict[str, str]:
-    """By topic. `tuning` is the frequency and the rate, as far as they are known."""
-    frequency_hz = config.highest_frequency_hz if config.band else tuning[0]
-    geometry = config.array.at(frequency_hz) if frequency_hz else None
-    bands = [f"{own.name} at {in_hertz(own.frequency_hz)}, {in_hertz(own.bandwidth_hz)} wide" for own in config.band]
+def _kraken_warnings(source: HeimdallSettings | KrakenSuiteSettings) -> Iterator[str | None]:
+    if source.frequency_hz and not KRAKEN_RANGE_HZ[0] <= source.frequency_hz <= KRAKEN_RANGE_HZ[1]:
+        low, high, given = map(in_hertz, (*KRAKEN_RANGE_HZ, source.frequency_hz))
+        yield f"source.frequency_hz: is {given}, and a KrakenSDR tunes from {low} to {high}"
+    if source.sample_rate_hz:
+        yield rate_unit_error(source.sample_rate_hz)
+        if source.sample_rate_hz > KRAKEN_RATE_HZ:
+            given, most = in_hertz(source.sample_rate_hz, "S/s"), in_hertz(KRAKEN_RATE_HZ, "S/s")
+            yield f"source.sample_rate_hz: is {given}, and a KrakenSDR gives at most {most}; its usual rate is 2.4e6"
+
+
+def understood(
+    config: Config, tuning: tuple[float | None, float | None], calibration: str
+) -> tuple[dict[str, str], str | None]:
+    """The words by topic, and a warning about the array. `tuning` is the frequency and the rate, if they are known."""
+    geometry, warning, verdict = None, None, "none without a frequency; see `pdpdoa array check --help`"
+    if frequency_hz := config.highest_frequency_hz if config.band else tuning[0]:
+        try:
+            geometry = config.array.at(frequency_hz)
+            warning, verdict = geometry.ambiguity_warning(), _verdict(geometry)
+        except InputError as error:  # The stream may never be at this frequency.
+            warning, verdict = str(error), f"gives no bearings at {in_hertz(frequency_hz)}"
+    bands = [f"{b.name} at {in_hertz(b.frequency_hz)}, {in_hertz(b.bandwidth_hz)} wide" for b in config.band]
+    if config.scan:
+        bands.append("a scan of the whole stream")
     tuned = in_hertz(tuning[0]) if tuning[0] else "whatever the receiver is tuned to"
-    return {
+    topics = {
         "source": _source(config),
         "frequency": tuned + (f", at {in_hertz(tuning[1], 'S/s')}" if tuning[1] else ""),
         "array": array_in_words(config, geometry),
-        "verdict": _verdict(geometry) if geometry else "none without a frequency; see `pdpdoa array check --help`",
-        "bands": "; ".join(bands + ["a scan of the whole stream"] * bool(config.scan)) or "the whole stream as one",
+        "verdict": verdict,
+        "bands": "; ".join(bands) or "the whole stream as one",
         "calibration": calibration,
         "location": _location(config),
     }
+    return topics, warning
 
 
 def _source(config: Config) -> str:

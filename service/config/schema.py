@@ -11,6 +11,7 @@ from pdpdoa.calibration.settings import CalibrationSettings
 from pdpdoa.common.addresses import split_address
 from pdpdoa.common.errors import InputError
 from pdpdoa.common.settings import RelativePath, Section, Text
+from pdpdoa.common.units import in_hertz
 from pdpdoa.drivers.settings import (
     Frequency,
     SigmfSettings,
@@ -39,7 +40,7 @@ from pdpdoa.location.fixes.position import SCAN as SCAN
 from pdpdoa.location.settings import LocationSettings
 
 from ..stream.endpoints import DEFAULT_ENDPOINT, check_endpoint
-from .slips import SMALL_APERTURE, bandwidth_slip, frequency_slip, length_slip, offset_slip, rate_slip
+from .unit_errors import bandwidth_unit_error, frequency_unit_error, length_unit_error, offset_error, rate_unit_error
 
 MAX_BANDS = 128
 MAX_SOURCES = 8
@@ -49,8 +50,6 @@ MAX_BURST_WINDOW_S = 2
 #: Fewer samples than this in a window give no estimate of the noise, and so no honest error.
 MIN_WINDOW_SAMPLES = 2
 MAX_SIGNALS = 1024
-#: A KrakenSDR works far above these, and its frequencies and rates fall below them if they are written in thousands.
-KRAKEN_LOWEST_HZ, KRAKEN_LOWEST_RATE_HZ = 2e6, 3e3
 WIDEBAND = "wideband"
 NO_POSITIONS = "is missing; give it, or for a circle, circle = { elements = 5, radius_m = 0.2 }"
 _NUMBERS = TypeAdapter(list[float])
@@ -116,13 +115,15 @@ class ArraySettings(Section):
         try:
             return ideal_array(positions_m or self.positions_m, frequency_hz, self.fov_deg, self.elevation_deg)
         except InputError as error:
-            slip = self.slip_at(frequency_hz)
-            raise InputError(f"{slip}. As it is, {error}" if slip else str(error)) from None
+            unit_error = self.unit_error_at(frequency_hz)
+            raise InputError(f"{unit_error}. As it is, {error}" if unit_error else str(error)) from None
 
-    def slip_at(self, frequency_hz: float) -> str | None:
+    def unit_error_at(self, frequency_hz: float) -> str | None:
         """If it is far too large or too small for the frequency."""
-        too_large = length_slip(self.positions_m, self.circle.radius_m if self.circle else None, frequency_hz)
-        return too_large or frequency_slip("frequency_hz", frequency_hz, self.positions_m, least=SMALL_APERTURE)
+        return self.too_large_at(frequency_hz) or frequency_unit_error("frequency_hz", frequency_hz, self.positions_m)
+
+    def too_large_at(self, frequency_hz: float) -> str | None:
+        return length_unit_error(self.positions_m, self.circle.radius_m if self.circle else None, frequency_hz)
 
 
 class EstimatorSettings(Section):
@@ -168,6 +169,11 @@ class BandSettings(Section):
         """Why the band does not fit into this stream, if it does not."""
         if abs(self.frequency_hz - frequency_hz) + self.bandwidth_hz / 2 <= sample_rate_hz / 2 * (1 + 1e-9):
             return None
+        if self.bandwidth_hz > sample_rate_hz:
+            return (
+                f"band {self.name!r} has a bandwidth_hz of {in_hertz(self.bandwidth_hz)}, and so is wider than the "
+                f"stream, whose sample rate is {in_hertz(sample_rate_hz, 'S/s')}"
+            )
         low, high = ((frequency_hz + side * sample_rate_hz / 2) / 1e6 for side in (-1, 1))
         return (
             f"band {self.name!r} (frequency_hz {self.frequency_hz / 1e6:.9g} MHz, bandwidth_hz {self.bandwidth_hz:g}) "
@@ -225,27 +231,7 @@ class Config(Section):
             return {"kind": "sigmf" if "path" in source else "sim"} | source
         return source
 
-    @model_validator(mode="after")
-    def _frequencies_are_in_hertz(self) -> Self:
-        source, positions_m = self.source, self.array.positions_m
-        is_kraken = source.kind in ("heimdall", "kraken-suite")
-        lowest_hz, slips = KRAKEN_LOWEST_HZ * is_kraken, []
-        if source.frequency_hz:
-            slips.append(frequency_slip("source.frequency_hz", source.frequency_hz, positions_m, lowest_hz))
-        if (rate_hz := source.sample_rate_hz) and (
-            (is_kraken and rate_hz < KRAKEN_LOWEST_RATE_HZ) or not self._window_fits(rate_hz)
-        ):
-            slips.append(rate_slip(rate_hz))
-        for index, band in enumerate(self.band):
-            key = f"band[{index}].frequency_hz"
-            if source.frequency_hz:
-                slips.append(offset_slip(key, band.frequency_hz, (source.frequency_hz, rate_hz or 2.4e6)))
-            slips.append(frequency_slip(key, band.frequency_hz, positions_m, lowest_hz))
-        if slip := next(filter(None, slips), None):
-            raise ValueError(slip)
-        return self
-
-    def _window_fits(self, sample_rate_hz: float) -> bool:
+    def window_fits(self, sample_rate_hz: float) -> bool:
         return self.estimator.window_s * sample_rate_hz >= MIN_WINDOW_SAMPLES - 0.5
 
     @model_validator(mode="after")
@@ -258,8 +244,8 @@ class Config(Section):
                 raise ValueError(f"band[{index}].name: {band.name!r} is used twice")
             if band.bandwidth_hz * self.estimator.window_s < MIN_WINDOW_SAMPLES:
                 needs = f"at least {MIN_WINDOW_SAMPLES / band.bandwidth_hz:g}"
-                if slip := bandwidth_slip(f"band[{index}].bandwidth_hz", band.bandwidth_hz):
-                    raise ValueError(f"{slip}. A band that is truly so narrow needs an estimator.window_s of {needs}")
+                if hint := bandwidth_unit_error(f"band[{index}].bandwidth_hz", band.bandwidth_hz):
+                    raise ValueError(f"{hint}. A band that is truly so narrow needs an estimator.window_s of {needs}")
                 raise ValueError(
                     f"estimator.window_s: is too short for band {band.name!r}; at a bandwidth_hz of "
                     f"{band.bandwidth_hz:g} it must be {needs}"
@@ -293,17 +279,30 @@ class Config(Section):
     def check_stream(self, *tunings: tuple[float, float]) -> None:
         """Refuse what cannot work on a stream that has only these frequencies and rates."""
         for _, rate_hz in tunings:
-            if not self._window_fits(rate_hz):
+            if not self.window_fits(rate_hz):
                 raise InputError(
-                    rate_slip(rate_hz) or f"estimator.window_s: must hold at least {MIN_WINDOW_SAMPLES} samples"
+                    rate_unit_error(rate_hz) or f"estimator.window_s: must hold at least {MIN_WINDOW_SAMPLES} samples"
                 )
-        for band in self.band:
-            if all(problems := [band.outside(*tuning) for tuning in tunings]):
-                raise InputError(f"{problems[0]}; {rate_slip(tunings[0][1]) or 'correct the band or the tuning'}")
         for frequency_hz, sample_rate_hz in tunings:
             self.array.at(frequency_hz)
             if self.scan:
                 self.scan_layout(sample_rate_hz)
+        for index, band in enumerate(self.band):
+            if all(problems := [band.outside(*tuning) for tuning in tunings]):
+                raise InputError(f"{problems[0]}; {self.band_advice(index, tunings[0])}")
+
+    def band_unit_error(self, index: int, tuning: tuple[float, float] | None) -> str | None:
+        key, frequency_hz = f"band[{index}].frequency_hz", self.band[index].frequency_hz
+        as_offset = offset_error(key, frequency_hz, tuning) if tuning else None
+        return as_offset or frequency_unit_error(key, frequency_hz, self.array.positions_m)
+
+    def band_advice(self, index: int, tuning: tuple[float, float]) -> str:
+        """For a band that does not fit into this stream."""
+        if unit_error := self.band_unit_error(index, tuning) or rate_unit_error(tuning[1]):
+            return unit_error
+        if self.band[index].bandwidth_hz > tuning[1]:
+            return "make the band narrower"
+        return "correct the band or the tuning"
 
     @property
     def highest_frequency_hz(self) -> float | None:

@@ -8,12 +8,18 @@ from dataclasses import dataclass
 from pdpdoa.common.units import hertz_spelt, in_hertz
 from pdpdoa.estimation.arrays.layout import SPEED_OF_LIGHT_M_S
 
-from .slips import USUAL_SPACING
+from .unit_errors import USUAL_SPACING
 
-#: The radii of KrakenRF's printed templates. One is proposed if it keeps neighbours within this many wavelengths.
-TEMPLATE_RADII_M, TEMPLATE_SPACINGS = (0.1, 0.15, 0.2, 0.25), (0.3, 0.46)
+#: The radii of KrakenRF's printed templates.
+TEMPLATE_RADII_M = (0.1, 0.15, 0.2, 0.25)
+#: One is proposed if it keeps neighbours within this range of wavelengths.
+TEMPLATE_SPACINGS = (0.3, 0.46)
 #: The receiver is tuned this far below the band's edge, so that its DC and the band's image miss the band.
-TUNING_GAP_HZ, RATE_HZ = 200e3, 2.4e6
+TUNING_GAP_HZ = 200e3
+#: The KrakenSDR's usual rate, which suits other receivers too.
+RATE_HZ = 2.4e6
+#: A wider band gets a rate of this many times its width, which leaves room for the receiver's own filter.
+RATE_PER_BANDWIDTH = 1.25
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,10 +42,10 @@ class Starter:
 
     def _array(self) -> str:
         if self.elements == 2:
-            half_m = _rounded(0.45 * SPEED_OF_LIGHT_M_S / self.frequency_hz)
+            apart_m = 2 * self.radius_m if self.radius_m else _rounded(0.45 * SPEED_OF_LIGHT_M_S / self.frequency_hz)
             return (
                 "[array]\n# Two antennas side by side: channel 0 on the left, and channel 1 this far to its right.\n"
-                f"# They cannot tell front from back.\npositions_m = [0.0, {half_m}]\n"
+                f"# They cannot tell front from back.\npositions_m = [0.0, {apart_m}]\n"
             )
         radius_m = self.radius_m or proposed_radius_m(self.elements, self.frequency_hz)
         apart_m = 2 * radius_m * math.sin(math.pi / self.elements)
@@ -50,8 +56,12 @@ class Starter:
         )
 
     def _source(self) -> str:
-        gap_hz = min(TUNING_GAP_HZ + self.bandwidth_hz / 2, RATE_HZ / 2 - self.bandwidth_hz / 2, self.frequency_hz / 4)
-        tuned_hz = math.ceil((self.frequency_hz - gap_hz) / 10e3) * 10e3
+        rate_hz = RATE_HZ
+        if self.kind in ("sim", "soapy"):
+            rate_hz = max(RATE_HZ, math.ceil(RATE_PER_BANDWIDTH * self.bandwidth_hz / 100e3) * 100e3)
+        rate = f"sample_rate_hz = {hertz_spelt(rate_hz)}"
+        gap_hz = min(TUNING_GAP_HZ + self.bandwidth_hz / 2, rate_hz / 2 - self.bandwidth_hz / 2, self.frequency_hz / 4)
+        tuned_hz = min(math.ceil((self.frequency_hz - gap_hz) / 10e3) * 10e3, self.frequency_hz)
         tuning = (
             f"frequency_hz = {hertz_spelt(tuned_hz)}  # The tuning: beside the signal, since the centre is notched."
         )
@@ -59,6 +69,7 @@ class Starter:
         lines = {
             "sim": [
                 tuning,
+                rate,
                 "angle_deg = 40  # Where the simulated transmitter is, clockwise from forward.",
                 "snr_db = 0",
                 f"# phase_error_deg = {errors_deg}  # As unequal cables give.",
@@ -76,7 +87,7 @@ class Starter:
             "soapy": [
                 f"args = {_quoted(self.device or 'driver=uhd')}  # As `pdpdoa devices` prints them.",
                 tuning,
-                f"sample_rate_hz = {hertz_spelt(RATE_HZ)}",
+                rate,
                 "gain_db = 30",
             ],
             "sigmf": [
@@ -84,7 +95,7 @@ class Starter:
                 f"path = {_quoted(self.device)}" if self.device else '# path = "field.sigmf-meta"',
                 "# These are used where a recording does not say.",
                 f"frequency_hz = {hertz_spelt(self.frequency_hz)}",
-                f"# sample_rate_hz = {hertz_spelt(RATE_HZ)}",
+                f"# {rate}",
                 '# datatype = "cf32_le"',
             ],
         }[self.kind]
@@ -98,7 +109,7 @@ class Starter:
             f"bandwidth_hz = {hertz_spelt(self.bandwidth_hz)}",
         ]
         if self.kind == "sigmf":
-            return "# Without a band, the whole recording is taken as one.\n" + "".join(f"# {own}\n" for own in lines)
+            return "# Without a band, the whole recording is taken as one.\n" + "".join(f"# {key}\n" for key in lines)
         return "\n".join(["# A band is one channel to watch. Repeat the section for more.", *lines, ""])
 
 
@@ -106,7 +117,7 @@ def proposed_radius_m(elements: int, frequency_hz: float) -> float:
     per_spacing_m = SPEED_OF_LIGHT_M_S / frequency_hz / (2 * math.sin(math.pi / elements))
     # With an even count, or only three, opposite directions look alike sooner.
     spacing = USUAL_SPACING if elements % 2 and elements > 3 else 0.33
-    template_m = min(TEMPLATE_RADII_M, key=lambda own_m: abs(own_m - spacing * per_spacing_m))
+    template_m = min(TEMPLATE_RADII_M, key=lambda radius_m: abs(radius_m - spacing * per_spacing_m))
     fits = elements == 5 and TEMPLATE_SPACINGS[0] <= template_m / per_spacing_m <= TEMPLATE_SPACINGS[1]
     return template_m if fits else _rounded(spacing * per_spacing_m)
 

@@ -1,9 +1,11 @@
 """Runs a recording through the daemon's pipeline at full speed."""
 
+import math
 from collections.abc import Callable
 
 from pdpdoa.common.errors import InputError
 from pdpdoa.drivers.recordings.recording import Recording
+from pdpdoa.dsp.bands.passband import FILL_TIME
 from pdpdoa.location.pose.recorded import RecordedPoses
 
 from ..config.schema import Config
@@ -25,7 +27,8 @@ def run_recording(
     publish = config.publish.model_copy(update={"snapshots": snapshots})
     stored, whole_samples = Stored.read(config), recording.samples if whole else None
     config = config.model_copy(update={"source": source, "publish": publish})
-    pipeline = Pipeline(config, sink, stored, whole_samples, RecordedPoses(recording, config.location))
+    poses = RecordedPoses(recording, config.location)
+    pipeline = Pipeline(config, sink, stored, whole_samples, poses, _longest_segment_s(config, recording))
     ran: set[str] = set()
     for block in recording.blocks(source.block_samples, raw_phases=stored.calibration.needs_raw_phases):
         pipeline.process(block)
@@ -38,3 +41,20 @@ def run_recording(
         if name not in ran:
             raise InputError(f"{recording.label}: {reason}")
     return pipeline.signals_left_out
+
+
+def _longest_segment_s(config: Config, recording: Recording) -> float:
+    """The longest run of samples without a gap. Infinite as soon as one is ample for every band's filter."""
+    if not config.band:
+        return math.inf
+    ample_s = 2 * FILL_TIME / min(band.bandwidth_hz for band in config.band)
+    longest_s = segment_s = 0.0
+    tuning = None
+    for block in recording.blocks(config.source.block_samples):
+        if block.gap or block.tuning != tuning:
+            segment_s, tuning = 0.0, block.tuning
+        segment_s += block.samples / block.tuning.sample_rate_hz
+        longest_s = max(longest_s, segment_s)
+        if longest_s > ample_s:
+            return math.inf
+    return longest_s

@@ -6,14 +6,14 @@ import math
 from pdpdoa.common.array_types import Floats
 from pdpdoa.common.errors import InputError
 from pdpdoa.drivers.source import Block, Tuning
-from pdpdoa.dsp.bands.channelizer import Channelizer, Step
+from pdpdoa.dsp.bands.channelizer import Channelizer, Step, fitted_to
 from pdpdoa.dsp.bands.passband import Passband
 from pdpdoa.dsp.wavefront import powered_channels
 from pdpdoa.estimation.arrays.model import ArrayModel
 from pdpdoa.estimation.estimator import ModelEstimator
 from pdpdoa.location.pose.poses import Poses
 
-from ..config.schema import SCAN, BandSettings, Config
+from ..config.schema import MIN_WINDOW_SAMPLES, SCAN, BandSettings, Config
 from .band import Band, Windowing, in_turns
 from .front_end import ConditionedBlock, FrontEnd
 from .reporter import Reporter, Subband
@@ -28,12 +28,20 @@ log = logging.getLogger(__name__)
 
 class Pipeline:
     def __init__(
-        self, config: Config, sink: Sink, stored: Stored, whole_samples: int | None = None, poses: Poses | None = None
+        self,
+        config: Config,
+        sink: Sink,
+        stored: Stored,
+        whole_samples: int | None = None,
+        poses: Poses | None = None,
+        longest_segment_s: float = math.inf,
     ) -> None:
         """With `whole_samples`, a recording's length, all that shares a tuning is one window.
 
-        Without `poses`, the station stands where the configuration says.
+        Without `poses`, the station stands where the configuration says. `longest_segment_s` is a recording's longest
+        run of samples without a gap, which every band's filter must fit into.
         """
+        self._longest_segment_s = longest_segment_s
         self._config, self._sink, self._whole_samples = config, sink, whole_samples
         self._whole, self._poses = whole_samples is not None, poses or Poses(config.location)
         self._table, self.calibration = stored.table, stored.calibration
@@ -136,14 +144,14 @@ class Pipeline:
     def _retune(self, block: Block) -> None:
         after_gap, tuning, config = self.tuning is not None, block.tuning, self._config
         self.calibration.follow(tuning, block.reopened)
+        delay_samples = self.calibration.delay_samples(tuning.sample_rate_hz)
         tuned, idle_bands = {}, {}
         for name, settings in config.bands.items():
             try:
-                tuned[name] = self._tune(settings, tuning)
+                tuned[name] = self._tune(settings, tuning, delay_samples)
             except InputError as error:
                 idle_bands[name] = str(error)
                 log.warning("no bearings in band %r: %s", name, error)
-        delay_samples = self.calibration.delay_samples(tuning.sample_rate_hz)
         scan = None
         try:
             scan = self._make_scan(tuning, delay_samples)
@@ -166,13 +174,17 @@ class Pipeline:
             self.calibration.expect_pilot(pilot.subband.geometry, pilot.subband.passband, config.estimator.window_s)
         self._begin(block, after_gap)
 
-    def _tune(self, settings: BandSettings | None, tuning: Tuning) -> tuple[ArrayModel, Passband, ModelEstimator]:
+    def _tune(
+        self, settings: BandSettings | None, tuning: Tuning, delay_samples: Floats
+    ) -> tuple[ArrayModel, Passband, ModelEstimator]:
         if settings and (problem := settings.outside(tuning.frequency_hz, tuning.sample_rate_hz)):
             raise InputError(problem)
         frequency_hz = settings.frequency_hz if settings else tuning.frequency_hz
         geometry = self._geometry(frequency_hz)
         bandwidth_hz = settings.bandwidth_hz if settings else tuning.sample_rate_hz
         passband = Passband(tuning.sample_rate_hz, frequency_hz - tuning.frequency_hz, bandwidth_hz)
+        segment_samples = self._longest_segment_s * tuning.sample_rate_hz
+        passband = fitted_to(passband, delay_samples, segment_samples, MIN_WINDOW_SAMPLES)
         return geometry, passband, self._make_estimator(geometry)
 
     def _geometry(self, frequency_hz: float) -> ArrayModel:

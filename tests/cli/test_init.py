@@ -1,5 +1,6 @@
 import os
 import pty
+import re
 import subprocess
 from pathlib import Path
 
@@ -13,6 +14,8 @@ from pdpdoa.service.config.file import load_config
 from support.running import PDPDOA, run
 
 CIRCLE = "[array]\ncircle = { elements = 5, radius_m = 0.24 }\n"
+HEIMDALL = CIRCLE + '[source]\nkind = "heimdall"\n'
+SUITE = CIRCLE + '[source]\nkind = "kraken-suite"\n'
 BAND = '[[band]]\nname = "b"\nfrequency_hz = {}\nbandwidth_hz = {}\n'
 
 
@@ -66,6 +69,40 @@ def test_init_names_a_frequency_in_kilohertz():
     assert (result.exit_code, "for 433920 kHz, write 433.92e6" in result.output) == (2, True)
 
 
+@pytest.mark.parametrize(
+    ("text", "frequency_hz", "is_ambiguous"),
+    [
+        ("433,920 MHz", 433.92e6, False),
+        ("145,500M", 145.5e6, False),
+        ("433,920 kHz", 433.92e6, True),
+        ("2,400 MHz", 2.4e9, True),
+    ],
+)
+def test_a_comma_marks_thousands_only_where_that_gives_a_usual_value(
+    tmp_path, caplog, text, frequency_hz, is_ambiguous
+):
+    command("init", "--source", "sim", "--frequency-hz", text, "-o", tmp_path / "a.toml")
+    assert load_config(tmp_path / "a.toml").band[0].frequency_hz == frequency_hz
+    assert (f"{text} is read as" in caplog.text) == is_ambiguous
+
+
+def test_init_gives_a_wide_band_its_rate_or_names_the_bandwidth(tmp_path):
+    options = "--frequency-hz", "433.92e6", "--bandwidth-hz", "10e6", "-o", tmp_path / "a.toml", "--force"
+    for kind in ("sim", "soapy"):
+        command("init", "--source", kind, *options)
+        assert "WARNING" not in command("check", tmp_path / "a.toml")
+        assert load_config(tmp_path / "a.toml").source.sample_rate_hz == 12.5e6
+    with pytest.raises(InputError, match=r"--bandwidth-hz: is 10 MHz, and a KrakenSDR receives at most 2\.56 MHz"):
+        command("init", "--source", "heimdall", *options)
+
+
+def test_two_antennas_stand_on_the_given_radius(tmp_path):
+    options = "--source", "soapy", "--frequency-hz", "433.92e6", "--elements", 2, "-o", tmp_path / "a.toml", "--force"
+    assert "WARNING" not in command("init", *options, "--radius-m", 0.15)
+    assert list(load_config(tmp_path / "a.toml").array.positions_m) == [0, 0.3]
+    assert "ambiguous" in command("init", *options, "--radius-m", 0.5)
+
+
 def test_init_writes_out_all_that_is_deployed(tmp_path):
     def names(folder):
         return {path.relative_to(folder) for path in folder.rglob("*.*") if path.suffix not in (".py", ".pyc")}
@@ -79,33 +116,50 @@ def test_init_writes_out_all_that_is_deployed(tmp_path):
 @pytest.mark.parametrize(
     ("text", "words"),
     [
+        (CIRCLE.replace("0.24", "240") + "[source]\nfrequency_hz = 434e6", "millimetres, write radius_m = 0.24"),
+        (CIRCLE.replace("0.24", '"24 cm"'), "radius_m = 0.24"),
+        (CIRCLE.replace("0.24", '"0,240 m"'), "radius_m = 0.24$"),
+        (CIRCLE + "[source]\nfrequency_hz = 433.92\n" + BAND.format(434e6, 25e3), "MHz, write frequency_hz = 433.92e6"),
+        (CIRCLE + "[source]\nfrequency_hz = 434e6\n" + BAND.format(433.92, 25e3), r"band\[0\].*MHz, write"),
+        (CIRCLE + "[source]\nfrequency_hz = 434e6\n" + BAND.format(1e5, 25e3), "not an offset.*434.1e6"),
+        (CIRCLE + "[source]\nfrequency_hz = 434e6\n" + BAND.format(434e6, 25), "kHz, write bandwidth_hz = 25e3"),
+        (CIRCLE + "[source]\nfrequency_hz = 434e6\n" + BAND.format(434e6, 10e6), "wider than the stream.*narrower"),
+        (CIRCLE + "[source]\nsample_rate_hz = 2.4\n" + BAND.format(1e9, 25e3), "MS/s, write sample_rate_hz = 2.4e6"),
+        (CIRCLE + '[source]\nfrequency_hz = "433.92M"', "frequency_hz = 433.92e6"),
+        (CIRCLE + '[source]\nfrequency_hz = "433,920 MHz"', "frequency_hz = 433.92e6$"),
+        (CIRCLE + '[source]\nfrequency_hz = "1,296 MHz"', "frequency_hz = 1296e6, or .* 1.296e6"),
+        (CIRCLE + '[source]\nsample_rate_hz = "2,400 MS/s"', "sample_rate_hz = 2.4e6$"),
+        (CIRCLE + "[source]\nfrequency_hz = 433.92 MHz  # ISM", "frequency_hz = 433.92e6"),
+        (CIRCLE + "[source]\nfrequency_hz = 433,92e6", "frequency_hz = 433920000"),
+    ],
+)
+def test_an_error_of_units_that_cannot_run_is_refused_with_the_right_spelling(tmp_path, text, words):
+    (tmp_path / "a.toml").write_text(text)
+    with pytest.raises(InputError, match=words):
+        command("check", tmp_path / "a.toml")
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
         (
             "[array]\npositions_m = [0, 6, 36, 60, 138]",
             r"centimetres, write positions_m = \[0.0, 0.06, 0.36, 0.6, 1.38\]",
         ),
         (CIRCLE.replace("0.24", "24") + "[source]\nfrequency_hz = 434e6", "centimetres, write radius_m = 0.24"),
-        (CIRCLE.replace("0.24", "240") + "[source]\nfrequency_hz = 434e6", "millimetres, write radius_m = 0.24"),
-        (CIRCLE.replace("0.24", '"24 cm"'), "radius_m = 0.24"),
-        (CIRCLE + '[source]\nkind = "heimdall"\nfrequency_hz = 433.92', "MHz, write frequency_hz = 433.92e6"),
-        (CIRCLE + '[source]\nkind = "kraken-suite"\nfrequency_hz = 433920', "kHz, write frequency_hz = 433920e3"),
-        (CIRCLE + '[source]\nkind = "kraken-suite"\n' + BAND.format(433.92, 25e3), r"band\[0\].*MHz, write"),
-        (
-            CIRCLE + '[source]\nkind = "heimdall"\nfrequency_hz = 434e6\n' + BAND.format(145e6, 25e3),
-            "outside the stream",
-        ),
-        (CIRCLE + "[source]\nfrequency_hz = 434e6\n" + BAND.format(1e5, 25e3), "not an offset.*434.1e6"),
-        (CIRCLE + "[source]\nfrequency_hz = 434e6\n" + BAND.format(434e6, 25), "kHz, write bandwidth_hz = 25e3"),
-        (CIRCLE + "[source]\nsample_rate_hz = 2.4\n" + BAND.format(1e9, 25e3), "MS/s, write sample_rate_hz = 2.4e6"),
-        (CIRCLE + '[source]\nkind = "kraken-suite"\nsample_rate_hz = 2400', "kS/s, write sample_rate_hz = 2400e3"),
-        (CIRCLE + '[source]\nfrequency_hz = "433.92M"', "frequency_hz = 433.92e6"),
-        (CIRCLE + "[source]\nfrequency_hz = 433.92 MHz  # ISM", "frequency_hz = 433.92e6"),
-        (CIRCLE + "[source]\nfrequency_hz = 433,92e6", "frequency_hz = 433920000"),
+        (HEIMDALL + "frequency_hz = 433.92", "MHz, write frequency_hz = 433.92e6"),
+        (SUITE + "frequency_hz = 433920", "kHz, write frequency_hz = 433920e3"),
+        (SUITE + BAND.format(433.92, 25e3), r"band\[0\].*MHz, write"),
+        (HEIMDALL + "frequency_hz = 434e6\n" + BAND.format(145e6, 25e3), "outside the stream"),
+        (HEIMDALL + "frequency_hz = 434e6\n" + BAND.format(1e5, 25e3), "not an offset.*434.1e6"),
+        (SUITE + "sample_rate_hz = 2400", "kS/s, write sample_rate_hz = 2400e3"),
+        (SUITE + "sample_rate_hz = 10e6", "10 MS/s, and a KrakenSDR gives at most 2.56 MS/s"),
+        (HEIMDALL + "frequency_hz = 434e6\nsample_rate_hz = 10e6\n" + BAND.format(437e6, 25e3), "outside the stream"),
     ],
 )
-def test_a_slip_of_units_is_named(tmp_path, text, words):
+def test_an_error_of_units_that_can_run_gets_a_warning_with_the_right_spelling(tmp_path, text, words):
     (tmp_path / "a.toml").write_text(text)
-    with pytest.raises(InputError, match=words):
-        command("check", tmp_path / "a.toml")
+    assert re.search(f"WARNING .*{words}", command("check", tmp_path / "a.toml"))
 
 
 @pytest.mark.parametrize(
@@ -116,7 +170,7 @@ def test_a_slip_of_units_is_named(tmp_path, text, words):
         CIRCLE + "[source]\nfrequency_hz = 434e6\n" + BAND.format(434e6, 25) + "[estimator]\nwindow_s = 2",
     ],
 )
-def test_unusual_stations_are_no_slips(tmp_path, text):
+def test_unusual_stations_get_no_advice_on_units(tmp_path, text):
     (tmp_path / "a.toml").write_text(text)
     assert "write" not in command("check", tmp_path / "a.toml")
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from pdpdoa.dsp.bands.channelizer import Channelizer, select_band
-from pdpdoa.dsp.bands.passband import Passband
+from pdpdoa.dsp.bands.passband import SHORT_FILL_TIME, Passband
 from pdpdoa.dsp.bands.transform import BinSelector
 
 from support.offline import RATE_HZ
@@ -33,6 +33,17 @@ def test_a_band_is_flat_to_a_tenth_inside_its_edges_and_70_db_down_from_a_tenth_
     assert np.abs(gain_db[:5]).max() < 0.01
     assert gain_db[5:].max() < -70
     assert 1.5 <= band.output_rate_hz / bandwidth_hz < 3 or band.decimation == 1
+
+
+@pytest.mark.parametrize(("rate_hz", "bandwidth_hz"), [(1e4, 3), (1e5, 100), (RATE_HZ, 100), (RATE_HZ, 47e3)])
+def test_the_short_filter_fills_in_ten_reciprocal_bandwidths_and_rejects_as_much(rate_hz, bandwidth_hz):
+    band = Passband(rate_hz, 0.1234 * rate_hz, bandwidth_hz, SHORT_FILL_TIME)
+    offsets_hz = np.array([0, 0.14, -0.14, 0.86, -0.86, 0.9, 1, -1.5, 2, 3.3, -7]) * bandwidth_hz
+    count = int(10 * rate_hz / bandwidth_hz)
+    tones = np.array([tone(count, (band.offset_hz + offset_hz) / rate_hz) for offset_hz in offsets_hz], np.complex64)
+    gain_db = 20 * np.log10(np.abs(select_band(tones, band, np.zeros(len(tones)))) + 1e-12)
+    assert np.abs(gain_db[:3]).max() < 0.01
+    assert gain_db[3:].max() < -70
 
 
 @pytest.mark.parametrize("block_samples", [1000, 400_000])
