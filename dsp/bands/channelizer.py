@@ -132,11 +132,11 @@ def select_band(iq: Samples, band: Passband, delay_samples: Floats) -> Samples:
 
 def fitted_to(band: Passband, delay_samples: Floats, samples: float, outputs: int) -> Passband:
     """The band with the short filter, if so many unbroken samples give fewer than `outputs` with its usual one."""
-    short = replace(band, fill_time=SHORT_FILL_TIME)
-    if not short.is_filtered or math.isinf(samples):
+    if not band.is_filtered or math.isinf(samples):
         return band
     if samples >= Channelizer([band], delay_samples).spans[0] + (outputs - 1) * band.decimation:
         return band
+    short = replace(band, fill_time=SHORT_FILL_TIME)
     log.warning(
         "%.3g s is too short for the usual filter of a band %g Hz wide, so a shorter one is used; it also hears "
         "signals up to %.3g Hz outside the band",
