@@ -1,6 +1,7 @@
 """A schedule: the CSV that says at which angle the source was during each stretch of a recording."""
 
 import dataclasses
+import io
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -8,10 +9,16 @@ from pathlib import Path
 
 from pdpdoa.common.errors import InputError, blaming
 from pdpdoa.common.files import decode_text, read_bytes
-from pdpdoa.common.spreadsheet import Sheet
+from pdpdoa.common.sheets.columns import Column
+from pdpdoa.common.sheets.numbers import parse_angle
+from pdpdoa.common.sheets.records import Lines
+from pdpdoa.common.sheets.sheet import Row, Sheet
 from pdpdoa.drivers.source import Block
 
-COLUMNS = ("start_s", "end_s", "angle_deg or compass_deg")
+START = Column("start_s", ("start", "start_sec", "start_seconds", "start_time_s"))
+END = Column("end_s", ("end", "end_sec", "end_seconds", "end_time_s", "stop_s", "stop"))
+ANGLE = Column("angle_deg", ("angle",))
+COMPASS = Column("compass_deg", ("compass",))
 MAX_FILE_BYTES = 4 << 20
 MAX_ROWS = 2000
 #: Two stretches may share this much of the shorter, as rounded times do. The source cannot be in two places.
@@ -33,10 +40,11 @@ def read_schedule(path: Path) -> list[Stretch]:
     """As spreadsheets save it too: with semicolons or tabs, decimal commas, and any other columns."""
     text = decode_text(read_bytes(path, MAX_FILE_BYTES), path)
     with blaming(path):
-        sheet = Sheet(text, COLUMNS)
-        if not 1 <= len(sheet.rows) <= MAX_ROWS:
-            raise InputError(f"has {len(sheet.rows)} rows below its header, and needs 1 to {MAX_ROWS}")
-    stretches = [_stretch(f"{path} line {line}", cells, sheet) for line, cells in sheet.rows.items()]
+        sheet = Sheet(Lines(io.StringIO(text)), [[START], [END], [ANGLE, COMPASS]])
+        rows = list(itertools.islice(sheet.rows(), MAX_ROWS + 1))
+        if not 1 <= len(rows) <= MAX_ROWS:
+            raise InputError(f"has {'too many' if rows else 0} rows below its header, and needs 1 to {MAX_ROWS}")
+    stretches = [_stretch(f"{path} line {row.line}", row, sheet) for row in rows]
     for before, after in itertools.pairwise(sorted(stretches, key=lambda stretch: stretch.start_s)):
         if before.end_s - after.start_s > OVERLAP * min(own.end_s - own.start_s for own in (before, after)):
             raise InputError(
@@ -76,9 +84,15 @@ def cut_stretches(
         yield stretch, own
 
 
-def _stretch(label: str, cells: dict[str, str], sheet: Sheet) -> Stretch:
+def _stretch(label: str, row: Row, sheet: Sheet) -> Stretch:
+    column = ANGLE if ANGLE.name in row.cells else COMPASS
     with blaming(label):
-        start_s, end_s, angle_deg = (float(sheet.number(name, cell)) for name, cell in cells.items())
-    if not 0 <= start_s < end_s:
-        raise InputError(f"{label}: start_s and end_s count from the recording's start, and end_s must be the later")
-    return Stretch(label, start_s, end_s, angle_deg, is_compass="compass_deg" in cells)
+        if row.fault:
+            raise InputError(row.fault)
+        start_s, end_s = (float(sheet.number(name, row.cells[name])) for name in (START.name, END.name))
+        angle_deg, word = parse_angle(column.name, cell := row.cells[column.name])
+        if word not in ("", "t", "true"):
+            raise InputError(f"{column.name} is {cell!r:.40}; only a T, for true north and not magnetic, may follow it")
+        if not 0 <= start_s < end_s:
+            raise InputError("start_s and end_s count from the recording's start, and end_s must be the later")
+    return Stretch(label, start_s, end_s, angle_deg, is_compass=column is COMPASS or bool(word))

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pdpdoa.common.spreadsheet import as_text_cell
+from pdpdoa.common.sheets.text_cells import as_text_cell
 
 
 class RowFormat(enum.StrEnum):

@@ -2,16 +2,25 @@
 
 import codecs
 import contextlib
+import io
 import json
 import logging
 import os
+import re
 import secrets
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from .errors import InputError
 
 log = logging.getLogger(__name__)
+
+#: A longer line of text comes in pieces, so that a file without line ends cannot fill the memory.
+MAX_LINE_CHARACTERS = 1 << 20
+#: What the error handler "surrogateescape" makes of a byte that is not UTF-8.
+_UNDECODED_BYTE = re.compile("[\udc80-\udcff]")
+_NOT_UTF8 = "%s: is not UTF-8, so it is read as Windows-1252 and names in it may be garbled"
 
 
 def read_bytes(path: Path, limit_bytes: int) -> bytes:
@@ -30,17 +39,41 @@ def read_bytes(path: Path, limit_bytes: int) -> bytes:
 
 def decode_text(data: bytes, name: object) -> str:
     """Decode text as editors save it: UTF-8 or UTF-16, with or without a BOM, or Windows-1252."""
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        text = data.decode("utf-16", errors="replace")
-    elif len(data) > 1 and 0 in data[:2]:
-        text = data.decode("utf-16-be" if data[0] == 0 else "utf-16-le", errors="replace")
+    if encoding := _utf16_encoding(data):
+        text = data.decode(encoding, errors="replace")
     else:
         try:
             text = data.decode("utf-8-sig")
         except UnicodeDecodeError:
-            log.warning("%s: is not UTF-8, so it is read as Windows-1252 and names in it may be garbled", name)
+            log.warning(_NOT_UTF8, name)
             text = data.decode("cp1252", errors="replace")
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_lines(path: Path) -> Iterator[str]:
+    """The lines of a file or a pipe of any length, in the encodings of `decode_text`."""
+    try:
+        with path.open("rb") as file:
+            encoding, has_warned = _utf16_encoding(file.peek(2)), False
+            text = io.TextIOWrapper(file, encoding or "utf-8", "replace" if encoding else "surrogateescape")
+            while line := text.readline(MAX_LINE_CHARACTERS):
+                line = line.removeprefix("\ufeff")  # Files that were joined have a byte order mark each.
+                if not line.isascii() and _UNDECODED_BYTE.search(line):
+                    line = line.encode(errors="surrogateescape").decode("cp1252", errors="replace")
+                    if not has_warned:
+                        log.warning(_NOT_UTF8, path)
+                    has_warned = True
+                yield line
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+
+
+def _utf16_encoding(start: bytes) -> str | None:
+    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    if len(start) > 1 and start[:2].count(0) == 1:
+        return "utf-16-be" if start[0] == 0 else "utf-16-le"
+    return None
 
 
 def parse_json_object(data: bytes, name: object) -> dict[str, Any]:

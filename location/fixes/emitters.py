@@ -170,6 +170,19 @@ class Emitters:
             self.left_out[sighting.flaw] += 1
         return emitter
 
+    def thin_to(self, most_sightings: int) -> bool:
+        """Thin those with the most bearings once each, while there are too many in all. Returns whether there were."""
+        counts = {emitter: emitter.sightings for emitter in self.all.values()}
+        excess = sum(counts.values()) - most_sightings
+        if excess <= 0:
+            return False
+        for emitter in sorted(counts, key=counts.__getitem__, reverse=True):
+            emitter.thin()
+            excess -= counts[emitter] - emitter.sightings
+            if excess <= 0:
+                break
+        return True
+
     def remove(self, emitter: Emitter) -> None:
         del self.all[emitter.number]
         self._by_band[emitter.band].remove(emitter)

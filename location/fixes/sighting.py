@@ -15,8 +15,12 @@ from ..settings import Latitude
 FALSE_FLAGS = ("uncalibrated", "image", "weak")
 #: The chance of a runner-up whose `ambiguity` is not given.
 UNSTATED_AMBIGUITY = 0.3
-#: Against the first source, the odds that a further one, or its echo, is what the other stations hear.
-FURTHER_ODDS, ECHO_ODDS = 0.25, 0.1
+#: Against the first source, the odds that a further one is what the other stations hear.
+FURTHER_ODDS = 0.25
+#: The same for an echo.
+ECHO_ODDS = 0.1
+#: A larger error says nothing of the direction, and its square may overflow.
+LARGEST_SIGMA_DEG = 360.0
 
 Degrees = Annotated[float, Field(ge=-360, le=360)] | None
 Sigma = Annotated[float, Field(ge=0)] | None
@@ -74,37 +78,60 @@ class Sighting:
     heading_error_deg: float
     #: How many bearings it stands for, once others have been thinned out.
     bearings: int = 1
+    #: False for a file's bearing among live ones.
+    ages: bool = True
 
 
 def read_sighting(keys: Mapping[str, Any], label: object) -> Sighting:
     """From the keys of a bearing. `label` is what an error calls it."""
-    own = validated(BearingKeys, keys, label)
-    flaw = None
-    if own.latitude_deg is None or own.longitude_deg is None:
-        flaw = "have no latitude_deg or longitude_deg"
-    elif own.compass_deg is None:
-        flaw = "have no compass_deg"
-    elif flags := [flag for flag in own.flags or () if flag in FALSE_FLAGS]:
-        flaw = f"are flagged {flags[0]}"
-    place = own.latitude_deg or 0.0, own.longitude_deg or 0.0
-    heard = own.band, own.station or "", own.time_ns, own.frequency_hz or None, own.bandwidth_hz or None
-    return Sighting(*heard, flaw, place, () if flaw else directions_of(own), own.heading_error_deg or 0.0)
+    bearing = validated(BearingKeys, keys, label)
+    flaw = _flaw(bearing)
+    return Sighting(
+        band=bearing.band,
+        station=bearing.station or "",
+        time_ns=bearing.time_ns,
+        frequency_hz=bearing.frequency_hz or None,
+        bandwidth_hz=bearing.bandwidth_hz or None,
+        flaw=flaw,
+        place=(bearing.latitude_deg or 0.0, bearing.longitude_deg or 0.0),
+        directions=() if flaw else directions_of(bearing),
+        heading_error_deg=bearing.heading_error_deg or 0.0,
+    )
+
+
+def _flaw(bearing: BearingKeys) -> str | None:
+    if bearing.latitude_deg is None or bearing.longitude_deg is None:
+        return "have no latitude_deg or longitude_deg"
+    if bearing.compass_deg is None:
+        return "have no compass_deg"
+    if not _has_direction(bearing):
+        return f"state an error of over {LARGEST_SIGMA_DEG:g}°"
+    return next((f"are flagged {flag}" for flag in bearing.flags or () if flag in FALSE_FLAGS), None)
+
+
+def _sigma_deg(source: SourceKeys) -> float | None:
+    return source.sigma_deg if source.compass_sigma_deg is None else source.compass_sigma_deg
+
+
+def _has_direction(source: SourceKeys) -> bool:
+    return (_sigma_deg(source) or 0.0) <= LARGEST_SIGMA_DEG
 
 
 def directions_of(bearing: BearingKeys) -> tuple[Direction, ...]:
     directions = _lobes(bearing, bearing.heading_deg, 1.0)
-    for source in (bearing.sources or ())[1:]:
+    for source in filter(_has_direction, (bearing.sources or [])[1:]):
         directions += _lobes(source, bearing.heading_deg, ECHO_ODDS if source.echo else FURTHER_ODDS)
-    total = sum(own.chance for own in directions)
-    return tuple(directions if total == 1 else (own._replace(chance=own.chance / total) for own in directions))
+    total = sum(direction.chance for direction in directions)
+    if total == 1:
+        return tuple(directions)
+    return tuple(direction._replace(chance=direction.chance / total) for direction in directions)
 
 
 def _lobes(source: SourceKeys, heading_deg: float | None, odds: float) -> list[Direction]:
     """A source's own direction and its runner-up, each with its mirror."""
     if source.compass_deg is None:
         return []
-    sigma_deg = source.sigma_deg if source.compass_sigma_deg is None else source.compass_sigma_deg
-    angle_deg = source.angle_deg
+    sigma_deg, angle_deg = _sigma_deg(source), source.angle_deg
     if angle_deg is None and heading_deg is not None:
         angle_deg = source.compass_deg - heading_deg
     lobes = [(0.0, 1.0)]

@@ -11,9 +11,12 @@ from ..geodesy import Point
 from .correlation import correlation_length
 from .sighting import Direction, Sighting
 
-#: Unless the user gives a site's error, no site is trusted further than the first, nor a bearing without a sigma
-#: further than the second.
-LEAST_ERROR_DEG, UNSTATED_ERROR_DEG = 2.0, 10.0
+#: Unless the user gives a site's error, no site is trusted further than this.
+LEAST_ERROR_DEG = 2.0
+#: The error of a bearing that states none.
+UNSTATED_ERROR_DEG = 10.0
+#: Keeps a bearing's weight finite.
+LEAST_SIGMA_DEG = 0.01
 #: Past this many, every other one of the older half goes.
 MOST_SIGHTINGS = 1024
 #: The latest bearings are used, and at least so many, so that a few wild ones are outnumbered.
@@ -87,7 +90,7 @@ class Site:
             kept.bearings += gone.bearings
 
     def forget_before(self, time_ns: int) -> None:
-        kept = [own for own in self.sightings if own.time_ns is None or own.time_ns >= time_ns]
+        kept = [each for each in self.sightings if not each.ages or each.time_ns is None or each.time_ns >= time_ns]
         if len(kept) < len(self.sightings):
             self.sightings, self._summary = kept, None
 
@@ -183,7 +186,9 @@ class Site:
         return sorted(lobes, key=lambda lobe: -lobe.chance)
 
     def _mean(self, near: list[Direction], centre_deg: float, sightings: int) -> Lobe:
-        weights = [own.chance / (max(own.sigma_deg or 0.0, 0.01) ** 2) for own in near]
+        # No bearing is exact, so a sigma of 0 says as little as a blank one.
+        sigmas_deg = [max(direction.sigma_deg or UNSTATED_ERROR_DEG, LEAST_SIGMA_DEG) for direction in near]
+        weights = [direction.chance / sigma_deg**2 for direction, sigma_deg in zip(near, sigmas_deg, strict=True)]
         total, chance = sum(weights), sum(own.chance for own in near)
         offsets_deg = [turn_deg(centre_deg, own.deg) for own in near]
         mean_deg = sum(map(operator.mul, weights, offsets_deg)) / total
@@ -191,7 +196,7 @@ class Site:
         count = min(total**2 / sum(weight**2 for weight in weights), sightings)
         scatter = sum(weight * error**2 for weight, error in zip(weights, errors_deg, strict=True)) / total
         scatter *= count / max(count - 1, 0.5)
-        stated_deg = None if near[0].sigma_deg is None else math.sqrt(chance / total)
+        stated_deg = math.sqrt(chance / total) if any(each.sigma_deg for each in near) else near[0].sigma_deg
         variance = self._variance(stated_deg, scatter, max(count / correlation_length(errors_deg), 1))
         return Lobe((centre_deg + mean_deg) % 360, math.sqrt(variance), chance / sightings)
 

@@ -13,7 +13,7 @@ from xml.etree.ElementTree import Element, SubElement
 import numpy as np
 
 from pdpdoa.common.array_types import Floats
-from pdpdoa.common.spreadsheet import as_text_cell
+from pdpdoa.common.sheets.text_cells import as_text_cell
 
 from ..compass import compass_deg
 from ..fixes.site import LEAST_ERROR_DEG

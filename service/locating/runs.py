@@ -11,13 +11,13 @@ from pathlib import Path
 from typing import Any
 
 from pdpdoa.common.errors import InputError
+from pdpdoa.location.files.reader import read_sightings
 from pdpdoa.location.fixes.emitters import Emitter, Emitters
-from pdpdoa.location.fixes.files import read_sightings
 from pdpdoa.location.fixes.fix import Fix, locate
 from pdpdoa.location.fixes.remote import remote_sites
 from pdpdoa.location.fixes.sighting import Sighting
 from pdpdoa.location.fixes.site import UNSTATED_ERROR_DEG
-from pdpdoa.location.fixes.watch import Watch
+from pdpdoa.location.fixes.watch import MOST_SIGHTINGS, Watch
 
 from ..stream.subscription import Subscription
 from .locator import Locator
@@ -31,6 +31,8 @@ LIVE_MAX_AGE_S = 600.0
 FILE_VALID_S = 3600.0
 #: A running daemon sends its status once a second.
 PATIENCE_S = 5.0
+#: The bearings that are held are counted each time that this many have been read from files.
+COUNT_EVERY = 10_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,7 +47,7 @@ class Run:
         """With a map, it then calls `serve`, which returns when the map is no longer wanted."""
         with self.outputs.opened(FILE_VALID_S, lambda: {"live": False}) as outputs:
             emitters = Emitters(self.sigma_deg)
-            for sighting in self._sightings():
+            for sighting in self._sightings(emitters):
                 emitters.add(sighting)
             if not emitters.all:
                 raise InputError("there are no bearings to work with")
@@ -70,14 +72,17 @@ class Run:
         with self.outputs.opened(
             watch.max_age_s, lambda: {"live": True, "stations": stations.listed()} | extras()
         ) as outputs:
-            for sighting in self._sightings():
-                watch.add(sighting, time.monotonic(), time.time_ns())
+            for sighting in self._sightings(watch.emitters):
+                if self.max_age_s:
+                    watch.add(sighting, time.monotonic(), time.time_ns())
+                else:
+                    watch.add_lasting(sighting, time.monotonic())
             Locator(watch, stations, [lambda fix: self.show([fix]), *outputs]).run(subscriptions, stop, patience_s)
             _tell_left_out(watch.emitters.left_out)
 
     def _fix(self, emitter: Emitter) -> Fix:
         if self.max_age_s and emitter.time_ns is None:
-            log.warning("%r: its bearings have no time_ns, so --max-age-s leaves them all in", emitter.band)
+            log.warning("%r: its bearings have no time_ns or time, so --max-age-s leaves them all in", emitter.band)
         elif self.max_age_s:
             emitter.forget_before((emitter.time_ns or 0) - round(self.max_age_s * 1e9))
         fix = locate(emitter)
@@ -88,17 +93,24 @@ class Run:
             log.warning(text, emitter.band, *bearing.place, apart_m / 1e3)
         return fix
 
-    def _sightings(self) -> Iterator[Sighting]:
+    def _sightings(self, emitters: Emitters) -> Iterator[Sighting]:
+        """Those of all files. Meanwhile the `emitters`, to which the caller adds them, are kept within bounds."""
+        total, was_thinned = 0, False
         for path in self.paths:
             count = unstated = 0
             for sighting in read_sightings(path):
-                count += 1
+                count, total = count + 1, total + 1
                 unstated += not sighting.flaw and sighting.directions[0].sigma_deg is None
                 yield sighting
+                if total % COUNT_EVERY == 0:
+                    was_thinned |= emitters.thin_to(MOST_SIGHTINGS)
             if not count:
                 log.warning("%s: holds no bearings", path)
             if unstated and not self.sigma_deg:
-                log.warning("%s: states no error, so %g° is assumed; see --sigma-deg", path, UNSTATED_ERROR_DEG)
+                some = "" if unstated == count else f" for {unstated} of its {count} bearings"
+                log.warning("%s: states no error%s, so %g° is assumed; see --sigma-deg", path, some, UNSTATED_ERROR_DEG)
+        if was_thinned:
+            log.warning("of %d bearings, about %d are kept: the older ones are thinned out", total, MOST_SIGHTINGS)
 
 
 def _tell_left_out(left_out: Counter[str]) -> None:

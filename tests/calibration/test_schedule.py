@@ -34,6 +34,9 @@ def read(tmp_path, content):
         '"start_s","end_s","angle_deg"\n"0","1,5","-12,5"\n"2","1200,25","30"',
         'Roof, Monday\n\nNote,Angle (deg), Start_S ,End s\n"by the gate, left",−12.5°,0,1.5\n,30,2,"1,200.25"\n',
         "start_s;end_s;angle_deg;Höhe\n0;1,5;-12,5°;\n2;1200,25;30°;\n".encode("cp1252"),
+        HEADER + "0,1.5,-12°30'\n2,1200.25,30°00'00\"\n",
+        "Start;End;Angle (°)\n0 s;1,5 s;-12° 30,0′\n2;1200.25;30\n",
+        'start_s,end_s,angle_deg,note\n0,1.5,-12.5,"\n2,1200.25,30,"\n',
     ],
 )
 def test_every_spreadsheet_gives_the_same(tmp_path, content):
@@ -58,13 +61,21 @@ def test_every_spreadsheet_gives_the_same(tmp_path, content):
         (HEADER + "2,1,5\n", "must be the later"),
         (HEADER + "0,2,5\n1,3,10\n", "line 3: starts at 1 s, while .* line 2"),
         (HEADER + '0,"1,200",5\n', "may be a decimal one"),
-        ("start_s;end_s;angle_deg\n0;1,5;2.5\n", "both decimal points and decimal commas"),
+        ("start_s;end_s;angle_deg\n0;1,5;2.5\n2;1.200;5\n", "line 3: in end_s, the mark in 1.200 may be"),
+        (HEADER + "0,1,2°75'\n", "line 2: .* under 60"),
+        (HEADER + "0,1,45M\n", "line 2: .* not magnetic"),
+        (HEADER + "0,1,30'\n", "line 2: angle_deg should be a number, or degrees and minutes"),
         (b"PK\x03\x04", "save it as CSV"),
     ],
 )
 def test_what_is_unclear_is_refused_by_file_and_line(tmp_path, content, words):
     with pytest.raises(InputError, match=rf"turns\.csv.*{words}"):
         read(tmp_path, content)
+
+
+def test_a_t_marks_one_row_as_from_true_north(tmp_path):
+    rows = read(tmp_path, HEADER + "0,1,2°30'\n1,2,045T\n")
+    assert [(row.angle_deg, row.is_compass) for row in rows] == [(2.5, False), (45, True)]
 
 
 def sweep(tmp_path, rng, angles_deg, silent=()):

@@ -179,3 +179,14 @@ def test_the_collars_of_a_field_trial(shared):
     assert len(found) == len(truth) == 27
     assert np.median([miss_m(own, truth[own["band"]]) for own in found]) <= 140
     assert sum(holds(own, truth[own["band"]]) for own in found) >= 23
+
+
+@pytest.mark.parametrize("blank", [None, 0])
+@pytest.mark.parametrize("index", [0, 20])
+def test_a_bearing_that_states_no_error_counts_for_little_among_those_that_do(blank, index):
+    west, south = away(HOME, 270, 3000), away(HOME, 180, 3000)
+    rows = [bearing(place, HOME, compass_sigma_deg=1) for place in [west] * 20 + [south] * 20]
+    plain = position(rows)
+    rows.insert(index, bearing(west, HOME, 6, compass_sigma_deg=blank))
+    assert miss_m(position(rows), HOME) < 2
+    assert position(rows)["semi_major_m"] == pytest.approx(plain["semi_major_m"], rel=0.05)

@@ -54,3 +54,12 @@ def test_memory_is_bounded(monkeypatch, caplog):
     assert len(watch.emitters.all) == 20
     (fox,) = [own for own in given(watch, 3001) if own["band"] == "fox"]
     assert (miss_m(fox, HOME) < 1, fox["bearings"]) == (True, 9000)
+
+
+def test_a_files_bearings_stay_while_live_ones_age():
+    watch = Watch(2, 60)
+    for station, time_ns in zip(("0", "100"), (START_NS + 10**15, None), strict=True):
+        watch.add_lasting(read_sighting(bearing(PLACES[station], HOME, station=station, time_ns=time_ns), "a row"), 0)
+    assert [fix["stations"] for fix in given(watch, 0)] == [2]
+    assert hear(watch, 5, "210") is None
+    assert [[fix["stations"] for fix in given(watch, now_s)] for now_s in (6, 70, 71, 10_000)] == [[3], [2], [], [2]]

@@ -1,0 +1,1 @@
+"""CSV as people type it and spreadsheets save it."""

@@ -1,0 +1,11 @@
+"""Keeps users' text from being run as a formula by a spreadsheet."""
+
+_FORMULA_STARTS = ("=", "+", "-", "@")
+
+
+def as_text_cell(text: str) -> str:
+    return f"'{text}" if text.lstrip().startswith(_FORMULA_STARTS) else text
+
+
+def from_text_cell(cell: str) -> str:
+    return cell[1:] if cell.startswith("'") and cell[1:].lstrip().startswith(_FORMULA_STARTS) else cell

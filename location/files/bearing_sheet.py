@@ -1,0 +1,183 @@
+"""A sheet of bearings, as `estimate --format csv` prints it or as a hunter types it. See docs/locating.md."""
+
+import logging
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from pdpdoa.common.errors import InputError, blaming
+from pdpdoa.common.sheets.columns import Column, Header, MissingColumnsError, normalised
+from pdpdoa.common.sheets.numbers import parse_angle
+from pdpdoa.common.sheets.records import Lines
+from pdpdoa.common.sheets.sheet import Row, Sheet
+from pdpdoa.common.sheets.text_cells import from_text_cell
+from pdpdoa.common.sheets.times import parse_time_ns
+
+from ..fixes.sighting import Sighting, read_sighting
+from .damage import Damage
+from .json_lines import parse_json
+from .sheet_columns import (
+    BAND,
+    DATE,
+    EAST_WEST,
+    LATITUDE,
+    LONGITUDE,
+    NORTH_SOUTH,
+    OPTIONAL,
+    REQUIRED,
+    SIGMA,
+    TIME,
+    TRUE_BEARING,
+    advice_on_unused,
+    check_no_minutes,
+)
+
+log = logging.getLogger(__name__)
+
+#: The band of a sheet that names none. It is the one that `pdpdoa init` writes.
+DEFAULT_BAND = "signal"
+#: What programs and people write into a cell that has no number.
+NO_NUMBER = frozenset({"", "nan", "na", "n/a", "null", "none", "nil", "-", "–", "—", "?"})
+#: A few damaged rows are left out, as a power cut makes them. Above this share, the sheet itself is wrong.
+MOST_DAMAGED_SHARE = 0.2
+#: The words of each hemisphere, the positive one first.
+HEMISPHERES = {LATITUDE: (("n", "north"), ("s", "south")), LONGITUDE: (("e", "east"), ("w", "west"))}
+
+
+class _CutListError(InputError):
+    """Only programs write a list into a cell, so one that cannot be read was cut."""
+
+
+def read(lines: Lines, path: Path, damage: Damage) -> Iterator[Sighting]:
+    with blaming(path):
+        cells = _Cells(sheet := _open(lines), path)
+        check_no_minutes(sheet.header)
+    for advice in advice_on_unused(sheet.header):
+        log.warning("%s: %s", path, advice)
+    rows, count = sheet.rows(), 0
+    while True:
+        with blaming(path):
+            row = next(rows, None)
+        if row is None:
+            break
+        if not any(row.cells.get(column.name) for column in (BAND, *REQUIRED)):
+            continue  # Such as a time and a note that nothing was heard.
+        count += 1
+        try:
+            sighting = read_sighting(cells.keys(row), "")
+        except InputError as error:
+            if row.is_regular and not isinstance(error, _CutListError):
+                raise InputError(f"{path} line {row.line}: {error}") from None
+            damage.note(row.line, str(error))
+            continue
+        yield sighting
+    if damage.count > MOST_DAMAGED_SHARE * count:
+        raise InputError(damage.first)
+
+
+def _open(lines: Lines) -> Sheet:
+    try:
+        return Sheet(lines, [[column] for column in REQUIRED], OPTIONAL)
+    except MissingColumnsError as error:
+        advice = advice_on_unused(error.nearest) if error.nearest else []
+        raise InputError("; ".join([str(error), *advice])) from None
+
+
+class _Cells:
+    """Turns a row's cells into the keys of a bearing."""
+
+    def __init__(self, sheet: Sheet, path: Path) -> None:
+        self._sheet, self._path = sheet, path
+        header = sheet.header
+        self._columns = [column for column in header.places if column not in (DATE, NORTH_SOUTH, EAST_WEST)]
+        #: An optional column under an alias may be meant otherwise, so what it holds never refuses the sheet.
+        self._guessed = {
+            column for column in (SIGMA, TIME) if column in header.places and not _is_named(header, column)
+        }
+        self._has_warned: set[Column] = set()
+        self._title_words = {column: normalised(header.title(column)).split("_") for column in header.places}
+
+    def keys(self, row: Row) -> dict[str, Any]:
+        if row.fault:
+            raise InputError(row.fault)
+        if row.cells.get(BAND.name) == "":
+            raise InputError(f"{self._sheet.header.title(BAND):.60} is blank, and must say which transmitter was heard")
+        keys: dict[str, Any] = {BAND.name: DEFAULT_BAND}
+        for column in self._columns:
+            try:
+                if (value := self._value(column, row.cells)) is not None:
+                    keys[column.name] = value
+            except InputError as error:
+                if column not in self._guessed:
+                    raise
+                if column not in self._has_warned:
+                    title = self._sheet.header.title(column)
+                    log.warning("%s line %d: %s; such cells of %r are not used", self._path, row.line, error, title)
+                self._has_warned.add(column)
+        return keys
+
+    def _value(self, column: Column, cells: dict[str, str]) -> Any:
+        name, cell = column.name, cells[column.name]
+        if column.is_text and column is not TIME:
+            return _text_value(name, cell)
+        if cell.lower() in NO_NUMBER:
+            return None
+        if column is TIME:
+            return self._time_ns(cell, cells.get(DATE.name, ""))
+        if column is LATITUDE or column is LONGITUDE:
+            hemisphere = cells.get((NORTH_SOUTH if column is LATITUDE else EAST_WEST).name, "")
+            return self._coordinate_deg(column, cell, hemisphere)
+        if name.endswith("_deg"):
+            return _angle_deg(column, cell)
+        return float(self._sheet.number(name, cell))
+
+    def _time_ns(self, cell: str, date: str) -> int:
+        if TIME not in self._guessed and ":" not in cell:
+            return int(self._sheet.number(TIME.name, cell))
+        if re.match("[0-9]{1,2}:", cell):
+            cell = f"{date} {cell}".strip()
+        if (time_ns := parse_time_ns(cell, is_utc=not {"utc", "z"}.isdisjoint(self._title_words[TIME]))) is None:
+            raise InputError(f"a time should have its date first, as in 2026-05-02 10:15, not {cell!r:.40}")
+        return time_ns
+
+    def _coordinate_deg(self, column: Column, cell: str, hemisphere: str) -> float:
+        """Its hemisphere may stand in the cell, in a column of its own, or in the title."""
+        deg, word = parse_angle(column.name, cell)
+        positive, negative = HEMISPHERES[column]
+        if not word and hemisphere.isalpha():
+            word = hemisphere.lower()
+        if word and word not in positive + negative:
+            letters = f"{positive[0].upper()} or {negative[0].upper()}"
+            raise InputError(f"{column.name} may be marked {letters}, not {word.upper()!r:.20}; are columns swapped?")
+        if abs(deg) > 1000:
+            raise InputError(f"{column.name} should be in degrees, and {cell!r:.40} is not; UTM must be converted")
+        title_words = self._title_words[column]
+        is_negative_by_title = title_words[-1] in negative and title_words[-2] not in positive
+        return -abs(deg) if word in negative or (not word and is_negative_by_title) else deg
+
+
+def _is_named(header: Header, column: Column) -> bool:
+    return normalised(header.title(column)) == column.name
+
+
+def _angle_deg(column: Column, cell: str) -> float:
+    deg, word = parse_angle(column.name, cell.removeprefix("±").removeprefix("+/-").strip())
+    if column is TRUE_BEARING and word in ("m", "mag", "magnetic"):
+        raise InputError(f"{cell!r:.40} is a magnetic bearing; add the declination, since bearings are from true north")
+    if word and not (column is TRUE_BEARING and word in ("t", "true")):
+        raise InputError(f"{column.name} should be a number of degrees, not {cell!r:.40}")
+    if column is SIGMA and deg < 0:
+        raise InputError(f"{column.name} cannot be negative, as {cell!r:.40} is")
+    return deg
+
+
+def _text_value(name: str, cell: str) -> Any:
+    if name == "flags":
+        return "".join(letter if letter.isalpha() or letter == "_" else " " for letter in cell).split()
+    if name == "sources" and cell:
+        try:
+            return parse_json(cell)
+        except ValueError:
+            raise _CutListError(f"sources should be a list in JSON, not {cell!r:.40}") from None
+    return from_text_cell(cell) or None
