@@ -53,7 +53,7 @@ def listen(
         if live:
             from .live_table import show
 
-            show(messages, endpoints)
+            show(messages, endpoints, subscription.note_unreadable)
             return
         writer = RowWriter(RowFormat.jsonl)
         for message in messages:
@@ -61,3 +61,6 @@ def listen(
             sys.stdout.flush()
     except KeyboardInterrupt:
         return  # The usual way to stop listening.
+    finally:
+        if subscription.unreadable:
+            print(f"messages that could not be read, and were skipped: {subscription.unreadable}", file=sys.stderr)

@@ -1,9 +1,10 @@
 """The terminal table of `pdpdoa listen`."""
 
 import itertools
+import math
 import threading
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import cast
 
 from rich import box
@@ -56,27 +57,63 @@ def _rows(bearing: Bearing, notes: list[str], has_compass: bool) -> Iterator[lis
         yield [*map(_text, names), *angles, *map(_text, figures), _text(" ".join(flags), "yellow")]
 
 
+def _signal_row(bearing: Bearing, notes: list[str], has_compass: bool) -> list[Text]:
+    angle, sigma = _direction(bearing.sources[0])
+    others = [f"{'echo' if each['echo'] else 'also'} {each['angle_deg']:+.0f}°" for each in bearing.sources[1:]]
+    place = bearing.station, f"{bearing.frequency_hz / 1e6:.4f}", f"{(bearing.bandwidth_hz or 0) / 1e3:.1f}"
+    angles = [_text(angle, "bold"), _text(sigma), *([_compass(bearing.sources[0])] if has_compass else [])]
+    flags = " ".join(bearing.flags + others + notes)
+    return [*map(_text, place), *angles, _text(f"{bearing.snr_db:.1f}"), _text(flags, "yellow")]
+
+
+def _status_line(status: Status) -> str:
+    source = status.source
+    state = "up" if source["state"] == "up" else f"{source['state']} ({source['reason']})"
+    lost = sum(status.counters["dropped_samples"].values())
+    line = f"source {state}, calibration {status.calibration['state']}, {lost} samples lost"
+    if left_out := status.counters.get("signals_left_out"):
+        line += f", {left_out} signals left out"
+    if status.location and status.location["state"] in ("down", "no_fix", "no_heading"):
+        line += f"; {status.location['reason']}"
+    return line
+
+
+def _drawable(messages: Iterable[Message], skip: Callable[[str], None]) -> Iterator[Message]:
+    """Each is drawn once on trial, since a value of the wrong type would stop the thread that draws the table."""
+    for message in messages:
+        try:
+            if isinstance(message, Status):
+                _status_line(message)
+            elif isinstance(message, Bearing):
+                list(_rows(message, [], has_compass=True))
+                if message.topic == SCAN_TOPIC and message.sources:
+                    _signal_row(message, [], has_compass=True)
+                    # `HeardSignals` compares these with those of other messages.
+                    math.remainder(message.angle_deg + message.sigma_deg, 360)
+        except (TypeError, ValueError, LookupError, AttributeError, OverflowError) as error:
+            skip(f"a message of {message.station!r:.60} has a wrong value: {error!r:.200}")
+        else:
+            yield message
+
+
 def _signal_table(scans: dict[str, HeardSignals], most: int, has_compass: bool) -> Table:
     table, now_s = Table(box=box.SIMPLE_HEAD, pad_edge=False), time.monotonic()
     for name in ("station", "MHz", "kHz wide", "bearing", "± 1σ", *["compass"] * has_compass, "SNR dB", "flags"):
         table.add_column(name, justify="left" if name in ("station", "flags") else "right")
-    for station, heard in sorted(scans.items()):
+    for _, heard in sorted(scans.items()):
         signals, more = heard.recent(now_s, max(most // len(scans), 3))
         for signal in signals:
-            bearing, age_s = signal.latest, now_s - signal.heard_s
-            (angle, sigma), stale = _direction(bearing.sources[0]), age_s > STALE_S
-            others = [f"{'echo' if own['echo'] else 'also'} {own['angle_deg']:+.0f}°" for own in bearing.sources[1:]]
-            place = station, f"{bearing.frequency_hz / 1e6:.4f}", f"{(bearing.bandwidth_hz or 0) / 1e3:.1f}"
-            notes = " ".join(bearing.flags + others + [f"({age_s:.0f} s ago)"] * stale)
-            angles = [_text(angle, "bold"), _text(sigma), *[_compass(bearing.sources[0])] * has_compass]
-            figures = _text(f"{bearing.snr_db:.1f}"), _text(notes, "yellow")
-            table.add_row(*map(_text, place), *angles, *figures, style="dim" if stale else None)
+            age_s = now_s - signal.heard_s
+            notes = [f"({age_s:.0f} s ago)"] if age_s > STALE_S else []
+            table.add_row(*_signal_row(signal.latest, notes, has_compass), style="dim" if notes else None)
         if more:
             table.add_row("", f"{more} more", style="dim")
     return table
 
 
-def show(messages: Iterable[Message], endpoints: list[str]) -> None:
+def show(messages: Iterable[Message], endpoints: list[str], skip: Callable[[str], None]) -> None:
+    """`skip` is told why a message cannot be shown."""
+    messages = _drawable(messages, skip)
     latest: dict[tuple[str, str], tuple[Message, float]] = {}
     scans: dict[str, HeardSignals] = {}
     #: The stations whose "scan" is a scan, and not a band of that name.
@@ -95,16 +132,9 @@ def show(messages: Iterable[Message], endpoints: list[str]) -> None:
                 for row in _rows(message, [f"({age_s:.0f} s ago)"] * stale, compass):
                     table.add_row(*row, style="dim" if stale else None)
             elif isinstance(message, Status):
-                source = message.source
-                state = "up" if source["state"] == "up" else f"{source['state']} ({source['reason']})"
-                lost = sum(message.counters["dropped_samples"].values())
-                line = f"source {state}, calibration {message.calibration['state']}, {lost} samples lost"
-                if left_out := message.counters.get("signals_left_out"):
-                    line += f", {left_out} signals left out"
-                if message.location and message.location["state"] in ("down", "no_fix", "no_heading"):
-                    line += f"; {message.location['reason']}"
-                line = f"silent for {age_s:.0f} s" if stale else line
-                notes.append(_text(f"{message.station}: {line}", "red" if stale or state != "up" else "dim"))
+                line = f"silent for {age_s:.0f} s" if stale else _status_line(message)
+                is_well = not stale and message.source["state"] == "up"
+                notes.append(_text(f"{message.station}: {line}", "dim" if is_well else "red"))
         if missed:
             notes.append(_text(f"{missed} messages missed", "yellow"))
         tables = [table] if table.rows or not scans else []
@@ -122,7 +152,8 @@ def show(messages: Iterable[Message], endpoints: list[str]) -> None:
             if isinstance(message, Status) and "signals_left_out" in message.counters:
                 scanning.add(message.station)
                 latest.pop((message.station, SCAN_TOPIC), None)
-            if isinstance(message, Bearing) and message.topic == SCAN_TOPIC and message.station in scanning:
+            is_of_scan = message.topic == SCAN_TOPIC and message.station in scanning
+            if is_of_scan and isinstance(message, Bearing) and message.sources:
                 with lock:
                     scans.setdefault(message.station, HeardSignals()).note(message, time.monotonic())
             else:

@@ -14,7 +14,9 @@ from ..geodesy import Point
 from . import shapes
 from .xml_text import xml_bytes
 
-UNKNOWN, STATION = "9999999", "a-f-G-U-C"
+UNKNOWN = "9999999"
+STATION = "a-f-G-U-C"
+DELETE = "t-x-d-d"
 MOST_STATIONS = 16
 #: As signed ARGB.
 YELLOW, GREY, RED, FAINT_RED = -256, -7829368, -65536, 0x30FF0000
@@ -33,6 +35,13 @@ class Event(NamedTuple):
     @property
     def is_station(self) -> bool:
         return self.kind == STATION
+
+    def deletion(self) -> "Event":
+        """The event that removes this one. ATAK heeds a stale time only in markers."""
+        detail = Element("detail")
+        SubElement(detail, "link", uid=self.uid, relation="none", type="none")
+        SubElement(detail, "__forcedelete")
+        return Event(f"{self.uid}.delete", DELETE, "m-g", self.point, detail)
 
     def xml(self, now: datetime.datetime, valid_s: float) -> bytes:
         start, stale = (_stamp(now + datetime.timedelta(seconds=seconds)) for seconds in (0, valid_s))

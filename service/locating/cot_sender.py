@@ -7,6 +7,7 @@ import socket
 import threading
 import time
 from collections import deque
+from collections.abc import Iterable
 
 from pdpdoa.common.addresses import split_address
 from pdpdoa.common.errors import InputError
@@ -18,7 +19,12 @@ log = logging.getLogger(__name__)
 KINDS = {"udp": socket.SOCK_DGRAM, "udp+wo": socket.SOCK_DGRAM, "tcp": socket.SOCK_STREAM}
 #: Past this many, the oldest waiting event is dropped.
 MOST_WAITING = 10_000
-TIMEOUT_S, RETRY_S, FLUSH_S = 5.0, 1.0, 3.0
+#: For a connection, or for sending one event.
+TIMEOUT_S = 5.0
+#: The pause before connecting again.
+RETRY_S = 1.0
+#: How long waiting events may delay the end.
+FLUSH_S = 3.0
 #: Datagrams sent back to back would overflow a receiver's buffer.
 PAUSE_S = 0.0005
 
@@ -42,14 +48,25 @@ class CotSender:
         self._thread.start()
 
     def send(self, fix: Fix) -> None:
-        now, events = datetime.datetime.now(datetime.UTC), {own.uid: own for own in events_of(fix, self._name)}
-        gone = [own for uid, own in self._shown.pop(fix.number, {}).items() if uid not in events]
-        if shown := {uid: own for uid, own in events.items() if not own.is_station}:
+        events = {event.uid: event for event in events_of(fix, self._name)}
+        gone = [event for uid, event in self._shown.pop(fix.number, {}).items() if uid not in events]
+        if shown := {uid: event for uid, event in events.items() if not event.is_station}:
             self._shown[fix.number] = shown
+        self._queue(events.values(), gone)
+
+    def withdraw_all(self) -> None:
+        """Stations' markers are left to go stale."""
+        gone = [event for events in self._shown.values() for event in events.values()]
+        self._shown.clear()
+        self._queue([], gone)
+
+    def _queue(self, events: Iterable[Event], gone: Iterable[Event]) -> None:
+        now = datetime.datetime.now(datetime.UTC)
+        documents = [event.xml(now, self._valid_s) for event in events]
+        for event in gone:  # Some clients heed only the stale time, and ATAK only the deletion.
+            documents += [event.xml(now, 0), event.deletion().xml(now, self._valid_s)]
         with self._changed:
-            self._waiting += [own.xml(now, self._valid_s) for own in events.values()] + [
-                own.xml(now, 0) for own in gone
-            ]
+            self._waiting += documents
             while len(self._waiting) > MOST_WAITING:
                 self._waiting.popleft()
                 self.lost += 1

@@ -19,6 +19,7 @@ log = logging.getLogger(__name__)
 TOPICS = ("bearing/", "status/")
 #: Reading and solving take turns, for at most this long each. Meanwhile, bearings wait in ZeroMQ's bounded queue.
 READ_S, SOLVE_S, IDLE_S, AGE_S = 0.2, 0.1, 0.05, 1.0
+UNREADABLE = "cannot be read"
 HINTS = {
     "have no latitude_deg or longitude_deg": "; see its [location]",
     "have no compass_deg": "; its heading is not known",
@@ -67,7 +68,7 @@ class Locator:
             try:
                 sighting = read_sighting(vars(message), f"a bearing of {message.station!r:.60}")
             except InputError as error:
-                self._watch.emitters.left_out["cannot be read"] += 1
+                self._watch.emitters.left_out[UNREADABLE] += 1
                 log.warning("%s", error)
                 return
             flaw = self._watch.add(sighting, time.monotonic(), time.time_ns())

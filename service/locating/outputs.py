@@ -30,12 +30,14 @@ class Outputs:
     cot: str | None = None
 
     @contextlib.contextmanager
-    def opened(self, valid_s: float, extras: Callable[[], dict[str, Any]]) -> Iterator[list[Callable[[Fix], None]]]:
-        """`valid_s` is how long a fix holds, and `extras` is as for `MapFeed`."""
+    def opened(
+        self, valid_s: float, extras: Callable[[], dict[str, Any]], withdraw: bool = True
+    ) -> Iterator[list[Callable[[Fix], None]]]:
+        """`valid_s` is how long a fix holds, and `extras` is as for `MapFeed`. `withdraw` clears TAK at the end."""
         outputs: list[Callable[[Fix], None]] = []
         with contextlib.ExitStack() as stack:
             if self.cot:
-                outputs.append(stack.enter_context(_cot(self.cot, valid_s)))
+                outputs.append(stack.enter_context(_cot(self.cot, valid_s, withdraw)))
             if self.bind:
                 outputs.append(stack.enter_context(self._publisher(self.bind)))
             if self.http:
@@ -70,8 +72,12 @@ class Outputs:
 
 
 @contextlib.contextmanager
-def _cot(url: str, valid_s: float) -> Iterator[Callable[[Fix], None]]:
+def _cot(url: str, valid_s: float, withdraw: bool) -> Iterator[Callable[[Fix], None]]:
     with contextlib.closing(CotSender(url, valid_s)) as sender:
-        yield sender.send
+        try:
+            yield sender.send
+        finally:
+            if withdraw:
+                sender.withdraw_all()
     if sender.lost:
         raise OSError(f"{sender.lost} Cursor-on-Target events were not sent: {sender.fault or 'it was too slow'}")

@@ -20,7 +20,7 @@ from pdpdoa.location.fixes.site import UNSTATED_ERROR_DEG
 from pdpdoa.location.fixes.watch import MOST_SIGHTINGS, Watch
 
 from ..stream.subscription import Subscription
-from .locator import Locator
+from .locator import UNREADABLE, Locator
 from .outputs import Outputs
 from .stations import Stations
 
@@ -45,7 +45,8 @@ class Run:
 
     def once(self, serve: Callable[[], None]) -> None:
         """With a map, it then calls `serve`, which returns when the map is no longer wanted."""
-        with self.outputs.opened(FILE_VALID_S, lambda: {"live": False}) as outputs:
+        # A command that ends at once leaves its positions in TAK, since they are all that it was run for.
+        with self.outputs.opened(FILE_VALID_S, lambda: {"live": False}, withdraw=bool(self.outputs.http)) as outputs:
             emitters = Emitters(self.sigma_deg)
             for sighting in self._sightings(emitters):
                 emitters.add(sighting)
@@ -78,7 +79,8 @@ class Run:
                 else:
                     watch.add_lasting(sighting, time.monotonic())
             Locator(watch, stations, [lambda fix: self.show([fix]), *outputs]).run(subscriptions, stop, patience_s)
-            _tell_left_out(watch.emitters.left_out)
+            unreadable = Counter({UNREADABLE: sum(each.unreadable for each in subscriptions.values())})
+            _tell_left_out(watch.emitters.left_out + unreadable)
 
     def _fix(self, emitter: Emitter) -> Fix:
         if self.max_age_s and emitter.time_ns is None:

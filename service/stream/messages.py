@@ -21,6 +21,9 @@ MESSAGE_VERSION = 1
 COLUMNS = ("angle_deg", "coherence", "power_dbfs", "elevation_deg")
 #: Sent only by an array that has a range of elevations.
 ELEVATION_KEYS = ("elevation_deg", "elevation_sigma_deg")
+#: A message's lists and maps lie within each other three deep. This leaves room for later releases.
+MOST_DEPTH = 16
+_SCALARS = frozenset({type(None), bool, int, float, str})
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -220,8 +223,20 @@ def decode(frames: list[bytes]) -> Message | None:
         values = {key: payload[key] for key in _KEYS[kind] if key in payload}
         if not (isinstance(values["seq"], int) and isinstance(values["station"], str)):
             raise ValueError("its seq or station has the wrong type")
-        if kind == "snapshots":
-            values |= {key: np.frombuffer(values[key], "<f4") for key in COLUMNS if key in values}
+        columns = {key: values.pop(key) for key in COLUMNS if key in values} if kind == "snapshots" else {}
+        if not _is_plain(values, MOST_DEPTH):
+            key = next(key for key, value in values.items() if not _is_plain([value], MOST_DEPTH))
+            raise ValueError(f"its {key} holds binary data, or is nested too deeply")
+        values |= {key: np.frombuffer(column, "<f4") for key, column in columns.items()}
         return _TYPES[kind](topic=topic, **values)
-    except (ValueError, KeyError, IndexError, TypeError, msgpack.UnpackException) as error:
-        raise ValueError(f"not a pdpdoa message: {error!r}") from None
+    except (ValueError, KeyError, IndexError, TypeError, RecursionError, msgpack.UnpackException) as error:
+        raise ValueError(f"not a pdpdoa message: {error!r:.200}") from None
+
+
+def _is_plain(node: object, depth: int) -> bool:
+    """Whether it is a list or a map that JSON can hold, at most `depth` deep."""
+    if isinstance(node, dict) and bytes not in map(type, node):
+        node = list(node.values())
+    if not isinstance(node, list) or depth == 0:
+        return False
+    return all(_is_plain(item, depth - 1) for item in node if type(item) not in _SCALARS)

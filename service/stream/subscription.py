@@ -36,7 +36,8 @@ class Subscription:
         self._timeout_s = timeout_s
         self._next_seq: dict[tuple[str, str], dict[str, int]] = {}
         self._newest: dict[tuple[str, str], Message] = {}
-        self._warned = False
+        #: How many messages were skipped because they could not be read.
+        self.unreadable = 0
         self._socket: zmq.Socket[bytes] = zmq.Context.instance().socket(zmq.SUB)
         self._socket.setsockopt(zmq.LINGER, 0)
         for topic in [topics] if isinstance(topics, str) else topics:
@@ -97,12 +98,16 @@ class Subscription:
             except zmq.Again:
                 return None
             except ValueError as error:
-                if not self._warned:
-                    log.warning("skipping what cannot be read: %s", error)
-                self._warned = True
+                self.note_unreadable(error)
                 continue
             if message:
                 return self._account(message)
+
+    def note_unreadable(self, cause: object) -> None:
+        """Count a message that is skipped. The log gets ever fewer of them."""
+        self.unreadable += 1
+        if self.unreadable.bit_count() == 1:
+            log.warning("skipping what cannot be read (%d so far): %s", self.unreadable, cause)
 
     def _account(self, message: Message) -> Message:
         run, restarted = (message.station, str(message.run_id)), False

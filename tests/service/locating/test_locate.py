@@ -2,6 +2,7 @@ import contextlib
 import csv
 import json
 import re
+import select
 import socket
 import subprocess
 import threading
@@ -15,8 +16,10 @@ import zmq
 
 from pdpdoa.location.fixes.watch import Watch
 from pdpdoa.service.client import Position, subscribe
+from pdpdoa.service.locating import runs
 from pdpdoa.service.locating.cot_sender import CotSender
 from pdpdoa.service.locating.locator import Locator
+from pdpdoa.service.locating.outputs import Outputs
 from pdpdoa.service.locating.stations import Stations
 from pdpdoa.service.stream.subscription import subscribe_to_each
 
@@ -130,6 +133,60 @@ def test_a_band_that_is_spelt_in_two_ways_is_pointed_out(rng, tmp_path):
 )
 def test_a_wrong_option_is_named(rng, tmp_path, options, cause):
     assert cause in run("locate", write_jsonl(tmp_path / "a.jsonl", ring(rng)), *options, code=2).stderr
+
+
+def deleted_and_shown(tak):
+    """The uids that the waiting datagrams delete as ATAK reads them, and those of the shapes that they leave."""
+    deleted, shown = set(), set()
+    while select.select([tak], [], [], 0.3)[0]:
+        event = ElementTree.fromstring(tak.recv(9000))
+        if event.get("type") == "t-x-d-d" and event.find("detail/__forcedelete") is not None:
+            link = event.find("detail/link").attrib
+            assert (link["relation"], link["type"]) == ("none", "none")
+            deleted.add(link["uid"])
+            shown.remove(link["uid"])
+        elif event.get("type").startswith(("u-d-", "a-u-")):
+            shown.add(event.get("uid"))
+    return deleted, shown
+
+
+@pytest.fixture
+def tak():
+    with socket.socket(type=socket.SOCK_DGRAM) as receiver:
+        receiver.bind(("127.0.0.1", 0))
+        yield receiver
+
+
+def test_shapes_that_no_longer_hold_are_deleted_in_tak(rng, tak):
+    rows = ring(rng, stations=3)
+    with contextlib.closing(CotSender(f"udp://127.0.0.1:{tak.getsockname()[1]}", 60)) as sender:
+        sender.send(*fixes(rows))
+        sender.send(*fixes(rows[:1]))
+    deleted, shown = deleted_and_shown(tak)
+    assert (len(deleted), [uid.rpartition(".1.")[2] for uid in shown]) == (4, ["line.s0"])
+
+
+def test_a_live_run_keeps_a_files_bearings_and_clears_tak_at_its_end(rng, tmp_path, tak):
+    rows = [row | {"time_ns": 10**18 + index * 10**13} for index, row in enumerate(ring(rng, stations=3))]
+    command = ["locate", write_jsonl(tmp_path / "a.jsonl", rows), "--cot", f"udp://127.0.0.1:{tak.getsockname()[1]}"]
+    run(*command)
+    assert [len(uids) for uids in deleted_and_shown(tak)] == [0, 5]
+    with subprocess.Popen([*PDPDOA, *command, f"127.0.0.1:{free_port()}"], stdout=-1, text=True) as process:
+        try:
+            assert json.loads(process.stdout.readline())["stations"] == 3
+        finally:
+            process.terminate()
+    assert (process.returncode, *map(len, deleted_and_shown(tak))) == (0, 5, 0)
+
+
+def test_the_bearings_held_from_files_are_bounded(rng, tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr(runs, "MOST_SIGHTINGS", 300)
+    monkeypatch.setattr(runs, "COUNT_EVERY", 30)
+    found, path = [], write_jsonl(tmp_path / "a.jsonl", ring(rng, sigma_deg=0) * 400)
+    runs.Run(outputs=Outputs(), paths=[path], show=found.extend).once(print)
+    assert (found[0].position.bearings, miss_m(vars(found[0].position), HOME) < 1) == (2000, True)
+    assert sum(site.used for site in found[0].bearings) <= 330
+    assert "older ones are thinned out" in caplog.text
 
 
 def test_cursor_on_target_over_tcp_reconnects_and_counts_what_it_loses(rng):
