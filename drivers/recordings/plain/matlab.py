@@ -19,12 +19,22 @@ from ..hints import Hints, ways_to_say
 from ..storage import natural_order
 from .matrix import Matrix, Read, Strip, format_of, orient
 
-HEADER_BYTES, PIECE_BYTES = 128, 1 << 16
-MATRIX, COMPRESSED, COMPLEX_FLAG = 14, 15, 0x800
+HEADER_BYTES = 128
+PIECE_BYTES = 1 << 16
+MATRIX = 14
+COMPRESSED = 15
+COMPLEX_FLAG = 0x800
 #: By their numbers in the file: how values are stored, and what they stand for.
 STORED = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8"}
 CLASSES = {6: "f8", 7: "f4", 8: "i1", 9: "u1", 10: "i2", 11: "u2", 12: "i4", 13: "u4"}
 MOST_VARIABLES = 10_000
+#: Deflate never compresses more. HDF5 can claim any size beyond that, and gives zeros for what was never written.
+MOST_COMPRESSION = 1032
+#: HDF5 unpacks whole chunks, so one of each channel is held. MATLAB's own are under a megabyte.
+MOST_CACHE_BYTES = 1 << 30
+LEAST_CACHE_BYTES = 64 << 20
+#: What h5py raises for a damaged file, besides `OSError`.
+HDF5_ERRORS = (KeyError, RuntimeError, TypeError, ValueError)
 
 #: By name, each makes the matrix of one complex variable.
 Variables = dict[str, Callable[[], Matrix]]
@@ -41,7 +51,7 @@ def open_matlab(path: Path, hints: Hints, needed: int) -> list[Matrix]:
     is_hdf5 = struct.unpack_from(f"{order}H", header, 124)[0] == 0x200
     try:
         variables = _hdf5_variables(path, hints, each) if is_hdf5 else dict(_variables(path, order, hints, each))
-    except (struct.error, zlib.error):
+    except (struct.error, zlib.error, *HDF5_ERRORS):
         raise InputError("is damaged or cut short") from None
     listed = ", ".join(list(variables)[:12])
     if not variables:
@@ -155,14 +165,21 @@ class _Variable(NamedTuple):
 def _hdf5_variables(path: Path, hints: Hints, needed: int) -> Variables:
     import h5py
 
-    def matrix(name: str, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Matrix:
+    def matrix(name: str, shape: tuple[int, ...], pair: np.dtype[Any], chunks: tuple[int, ...] | None) -> Matrix:
         channels, samples, by_channel = orient(shape, hints, needed)
         time_axis = len(shape) - 1 - shape[::-1].index(samples) if by_channel else shape.index(samples)
+        dtype = pair["real"]
+        if pair["imag"] != dtype or pair.itemsize > 16:
+            raise InputError(f"holds values of the type {pair!s:.80}, which are no samples")
+        if (size := math.prod(shape) * pair.itemsize) > MOST_COMPRESSION * path.stat().st_size:
+            raise InputError(f"is damaged, or was never filled: it claims {size:,} bytes of samples, which it lacks")
+        cache_bytes = _values_held(shape, chunks, time_axis) * pair.itemsize if chunks else 0
+        if cache_bytes > MOST_CACHE_BYTES:
+            raise InputError(f"is compressed in chunks of {cache_bytes:,} bytes, over the limit of 1 GiB")
 
         @contextlib.contextmanager
         def opened() -> Iterator[Read]:
-            # The cache holds a compressed chunk of each channel.
-            with h5py.File(path, "r", rdcc_nbytes=64 << 20) as file:
+            with h5py.File(path, "r", rdcc_nbytes=max(cache_bytes, LEAST_CACHE_BYTES)) as file:
                 dataset = file[name]
 
                 def read(start: int, count: int) -> Samples:
@@ -177,10 +194,20 @@ def _hdf5_variables(path: Path, hints: Hints, needed: int) -> Variables:
 
     with h5py.File(path, "r") as file:
         # Links and external storage would lead to other files.
-        own = {name: file[name] for name in file if isinstance(file.get(name, getlink=True), h5py.HardLink)}
+        items = {name: file[name] for name in file if isinstance(file.get(name, getlink=True), h5py.HardLink)}
         return {
-            name: functools.partial(matrix, name, item.shape, item.dtype["real"])
-            for name, item in own.items()
+            name: functools.partial(matrix, name, item.shape, item.dtype, item.chunks if _is_filtered(item) else None)
+            for name, item in items.items()
             if isinstance(item, h5py.Dataset) and item.dtype.names == ("real", "imag") and (item.size or 0) > 1
             if not (item.external or item.is_virtual)
         }
+
+
+def _is_filtered(dataset: Any) -> bool:
+    return bool(dataset.id.get_create_plist().get_nfilters())
+
+
+def _values_held(shape: tuple[int, ...], chunks: tuple[int, ...], time_axis: int) -> int:
+    """In the chunks that one instant of all channels touches."""
+    counts = [-(-side // chunk) for side, chunk in zip(shape, chunks, strict=True)]
+    return math.prod(chunks) * math.prod(counts) // counts[time_axis]

@@ -19,6 +19,7 @@ MOST_CHANNELS = 256
 
 #: From the first sample and their count, [channels, count].
 Read = Callable[[int, int], Samples]
+OpenFile = Callable[[], contextlib.AbstractContextManager[IO[bytes]]]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,12 +61,16 @@ def stored(
     sample_format: SampleFormat,
     sample_rate_hz: float | None = None,
     widen: Callable[[bytes], bytes] = bytes,
+    open_file: OpenFile | None = None,
 ) -> Matrix:
-    """Of samples whose I and Q lie side by side. `widen` brings them into the format."""
+    """Of samples whose I and Q lie side by side. `widen` brings them into the format.
+
+    `open_file` gives the bytes that `strip` counts in, if they are not simply the file's.
+    """
 
     @contextlib.contextmanager
     def opened() -> Iterator[Read]:
-        with path.open("rb") as file:
+        with open_file() if open_file else path.open("rb") as file:
             yield lambda start, count: strip.read(file, start, count, lambda data: sample_format.decode(widen(data)))
 
     return Matrix(
@@ -80,6 +85,8 @@ def stored(
 
 def orient(shape: tuple[int, ...], hints: Hints, needed: int) -> tuple[int, int, bool]:
     """The channels, the samples, and whether each row is a channel. `shape` has its slowest side first."""
+    if min(shape, default=0) < 1:
+        raise InputError("holds no samples")
     sides = [side for side in shape if side != 1]
     if len(sides) > 2:
         raise InputError(f"has {len(sides)} dimensions, and samples need two: channels and time")

@@ -1,5 +1,6 @@
 """NumPy's .npy files. Only the header is parsed, so nothing is ever unpickled."""
 
+import io
 import tokenize
 from pathlib import Path
 
@@ -11,16 +12,21 @@ from pdpdoa.common.errors import InputError
 from ..hints import Hints
 from .matrix import Matrix, Strip, format_of, orient, stored
 
+#: NumPy refuses a header of over 10,000 characters, but only after it has read as much as the header claims.
+MOST_HEADER_BYTES = 1 << 16
+
 
 def open_npy(path: Path, hints: Hints, needed: int) -> Matrix:
     with path.open("rb") as file:
-        try:
-            is_first = npy_format.read_magic(file)[0] == 1
-            read_header = npy_format.read_array_header_1_0 if is_first else npy_format.read_array_header_2_0
-            shape, is_fortran, dtype = read_header(file)
-        except (ValueError, TypeError, SyntaxError, tokenize.TokenError) as error:
-            raise InputError(f"is not a file from numpy.save: {error!s:.100}") from None
-        offset = file.tell()
+        header = io.BytesIO(file.read(MOST_HEADER_BYTES))
+    try:
+        is_first = npy_format.read_magic(header)[0] == 1
+        read_header = npy_format.read_array_header_1_0 if is_first else npy_format.read_array_header_2_0
+        shape, is_fortran, dtype = read_header(header)
+    # Python's parser raises the last two for an expression that is nested too deeply.
+    except (ValueError, TypeError, SyntaxError, tokenize.TokenError, MemoryError, RecursionError) as error:
+        raise InputError(f"is damaged, or is not a file from numpy.save: {error!s:.100}") from None
+    offset = header.tell()
     if dtype.hasobject:
         raise InputError("holds pickled objects, which could run code and are never read; save one complex array")
     shape = shape[::-1] if is_fortran else shape
@@ -31,6 +37,6 @@ def open_npy(path: Path, hints: Hints, needed: int) -> Matrix:
     else:
         raise InputError("holds no complex numbers, nor I and Q side by side in its last dimension")
     sample_format, (channels, samples, by_channel) = format_of(dtype), orient(shape, hints, needed)
-    if min(channels, samples) < 0 or offset + 2 * dtype.itemsize * channels * samples > path.stat().st_size:
+    if offset + 2 * dtype.itemsize * channels * samples > path.stat().st_size:
         raise InputError("is shorter than its header says")
     return stored(path, Strip(offset, 2 * dtype.itemsize, channels, samples, by_channel), sample_format)

@@ -1,4 +1,4 @@
-"""Files with no header at all, as GNU Radio, UHD and rtl_sdr write them."""
+"""Interleaved samples as GNU Radio, UHD and rtl_sdr write them, with no header or with GNU Radio's inline ones."""
 
 import logging
 import math
@@ -10,9 +10,11 @@ from pdpdoa.common.array_types import Samples
 from pdpdoa.common.errors import InputError
 
 from ...sample_format import SampleFormat
+from ...settings import MAX_SAMPLE_RATE_HZ
 from ..hints import Hints, ways_to_say
 from ..names import pattern_of_siblings
-from .matrix import Matrix, Strip, stored
+from .gnu_radio import Segments, first_header
+from .matrix import MOST_CHANNELS, Matrix, Strip, stored
 
 log = logging.getLogger(__name__)
 
@@ -26,12 +28,17 @@ DATATYPES = {
     "cu16": "cu16_le",
     "cu8": "cu8",
 }
-#: The count of channels is checked on so many samples, from each of so many places, against all counts up to this.
-LOOK_SAMPLES, LOOKS, MOST_TRIED = 1 << 16, 4, 64
+#: The count of channels is checked on this many samples from each of `LOOKS` places.
+LOOK_SAMPLES = 1 << 16
+LOOKS = 4
+#: All counts up to this are tried.
+MOST_TRIED = 64
 #: One count explains more than another if the gain is this many times what noise gives.
 BETTER = 12.0
-#: Fewer channels are believed only from a signal so far above the noise, and one only if its phase moves so clearly.
-CLEAR, MOVING = 400.0, 100.0
+#: Fewer channels are believed only from a signal so far above the noise.
+CLEAR = 400.0
+#: A single channel is believed only if its phase also moves so clearly.
+MOVING = 100.0
 
 
 def datatype_of(path: Path, hints: Hints) -> str | None:
@@ -40,22 +47,36 @@ def datatype_of(path: Path, hints: Hints) -> str | None:
 
 
 def open_raw(path: Path, hints: Hints, needed: int) -> Matrix:
-    """Interleaved, with as many channels as are needed unless the hints say otherwise."""
-    sample_format = SampleFormat.named(datatype_of(path, hints) or "", "--datatype")
-    channels, value_bytes = hints.file_channels or needed, 2 * sample_format.dtype.itemsize
-    samples, left = divmod(path.stat().st_size, channels * value_bytes)
-    if hints.file_channels is None and channels > 1:
-        _check_count(path, sample_format, channels)
-    if left:
-        log.warning("%s: does not end on a whole sample of %d channels; the rest is left out", path, channels)
-    return stored(path, Strip(0, value_bytes, channels, samples, by_channel=False), sample_format)
-
-
-def _check_count(path: Path, sample_format: SampleFormat, channels: int) -> None:
-    """A wrong count would turn one signal's steps in time into a wavefront, and so into a confident wrong bearing."""
+    """With as many channels as are needed, unless the hints or a header say otherwise."""
+    header, size, open_file = first_header(path), path.stat().st_size, None
+    datatype, rate_hz, channels = datatype_of(path, hints), None, hints.file_channels
+    if header:
+        if not header.datatype:
+            raise InputError("holds 64-bit integers by its GNU Radio header, which are no samples")
+        segments = Segments(path, header)
+        datatype, size, open_file = header.datatype, segments.starts[-1], segments.open
+        rate_hz = header.sample_rate_hz if 1 < header.sample_rate_hz <= MAX_SAMPLE_RATE_HZ else None
+    sample_format = SampleFormat.named(datatype or "", "--datatype")
     value_bytes = 2 * sample_format.dtype.itemsize
-    values = path.stat().st_size // value_bytes
-    with stored(path, Strip(0, value_bytes, 1, values, by_channel=False), sample_format).open() as read:
+    if header and not channels and 1 < header.item_bytes // value_bytes <= MOST_CHANNELS:
+        channels = header.item_bytes // value_bytes
+
+    def as_matrix(count: int) -> Matrix:
+        strip = Strip(0, value_bytes, count, size // (count * value_bytes), by_channel=False)
+        return stored(path, strip, sample_format, rate_hz, open_file=open_file)
+
+    if channels is None and needed > 1:
+        _check_count(path, as_matrix(1), needed)
+    channels = channels or needed
+    if size % (channels * value_bytes):
+        log.warning("%s: does not end on a whole sample of %d channels; the rest is left out", path, channels)
+    return as_matrix(channels)
+
+
+def _check_count(path: Path, as_one_channel: Matrix, channels: int) -> None:
+    """A wrong count would turn one signal's steps in time into a wavefront, and so into a confident wrong bearing."""
+    values = as_one_channel.samples
+    with as_one_channel.open() as read:
         starts = range(0, values, max(values // LOOKS + 1, LOOK_SAMPLES))
         looks = [read(start, min(LOOK_SAMPLES, values - start))[0] for start in starts]
     pattern = pattern_of_siblings(path, channels)

@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ from ...source import Block, Tuning
 from ...timeline import Timeline
 from ..hints import Hints, ways_to_say
 from ..storage import MAX_READ_BYTES, on_disk, reading
+from .gnu_radio import first_header
 from .matlab import open_matlab
 from .matrix import Matrix
 from .npy import open_npy
@@ -24,6 +26,9 @@ from .wav import open_wav
 log = logging.getLogger(__name__)
 
 WITH_HEADER = (".npy", ".mat", ".wav")
+#: How each of those starts. A header under a raw file's name must not be read as samples.
+SIGNATURES = {".npy": rb"\x93NUMPY", ".mat": rb"MATLAB [57]\.", ".wav": rb"(RIFF|RF64)....WAVE"}
+GNU_RADIO = "GNU Radio"
 #: Whatever the hints say, these hold no raw samples.
 REFUSED = {
     ".npz": "is an archive of arrays; save the samples alone, with numpy.save",
@@ -77,8 +82,10 @@ def _check_hints(paths: Sequence[Path], label: str, hints: Hints) -> None:
         on_disk(path)
         if refusal := REFUSED.get(path.suffix.lower()):
             raise InputError(f"{path}: {refusal}")
-    has_rate = hints.sample_rate_hz or hints.usual[1] or all(path.suffix.lower() == ".wav" for path in paths)
-    has_datatype = all(is_plain(path, hints) for path in paths)
+    with reading(label):
+        kinds = [_kind(path) for path in paths]
+    has_rate = hints.sample_rate_hz or hints.usual[1] or all(kind in (".wav", GNU_RADIO) for kind in kinds)
+    has_datatype = all(kind or is_plain(path, hints) for kind, path in zip(kinds, paths, strict=True))
     known = {
         ("frequency", "frequency_hz=433.92e6"): hints.frequency_hz or hints.usual[0],
         ("sample rate", "sample_rate_hz=2.4e6"): has_rate,
@@ -92,12 +99,21 @@ def _check_hints(paths: Sequence[Path], label: str, hints: Hints) -> None:
         )
 
 
+def _kind(path: Path) -> str | None:
+    """Which header it has, by its ending or else by its first bytes."""
+    if path.suffix.lower() in WITH_HEADER:
+        return path.suffix.lower()
+    with path.open("rb") as file:
+        start = file.read(12)
+    found = next((ending for ending, pattern in SIGNATURES.items() if re.match(pattern, start, re.DOTALL)), None)
+    return found or (GNU_RADIO if first_header(path) else None)
+
+
 def _open(path: Path, hints: Hints, needed: int) -> list[Matrix]:
-    ending = path.suffix.lower()
     with reading(path), blaming(path):
-        if ending == ".mat":
+        if (kind := _kind(path)) == ".mat":
             return open_matlab(path, hints, needed)
-        return [{".npy": open_npy, ".wav": open_wav}.get(ending, open_raw)(path, hints, needed)]
+        return [{".npy": open_npy, ".wav": open_wav}.get(kind or "", open_raw)(path, hints, needed)]
 
 
 def _frequency_and_rate(matrices: list[Matrix], label: str, hints: Hints) -> tuple[float, float]:

@@ -2,6 +2,7 @@
 
 import itertools
 import pickle
+import struct
 import tracemalloc
 import wave
 
@@ -63,6 +64,27 @@ def wav_24(folder):
         file.writeframes(np.frombuffer(encode(IQ, "ci32_le"), np.uint8).reshape(-1, 4)[:, 1:].tobytes())
 
 
+def gnu_radio(path, iq, item_bytes=8, segment_bytes=24_000, is_killed=False):
+    """As the File Meta Sink writes it, with a frequency among the further tags."""
+
+    def entry(key, packing, *values):
+        return b"\x09\x07\x02" + struct.pack(">H", len(key)) + key.encode() + struct.pack(packing, *values)
+
+    data, tags = encode(iq, "cf32_le"), entry("rx_freq", ">Bd", 4, FREQUENCY_HZ) + b"\x06"
+    with path.open("wb") as file:
+        for start in range(0, len(data), segment_bytes):
+            segment = data[start : start + segment_bytes]
+            size = 0 if is_killed and start + segment_bytes >= len(data) else len(segment)
+            file.write(entry("strt", ">BQ", 11, 149 + len(tags)) + entry("bytes", ">BQ", 11, size))
+            file.write(entry("rx_rate", ">Bd", 4, RATE_HZ) + entry("rx_time", ">BIBQBd", 12, 2, 11, 0, 4, 0))
+            file.write(entry("cplx", "B", 0) + entry("type", ">Bi", 3, 5) + entry("size", ">Bi", 3, item_bytes))
+            file.write(entry("version", ">Bi", 3, 0) + b"\x06" + tags + segment)
+
+
+def renamed(write, name):
+    return lambda folder: (write(folder), next(folder.iterdir()).rename(folder / name))
+
+
 def archive_of_raw(folder):
     raw("bin", "cf32_le")(folder.parent)
     keys = {"core:datatype": "cf32_le", "core:sample_rate": RATE_HZ, "core:num_channels": 5}
@@ -78,6 +100,11 @@ def raw_with_metadata(folder):
 
 FORMS = {
     "GNU Radio": raw("cfile", "cf32_le"),
+    "GNU Radio's headers": lambda folder: gnu_radio(folder / "rec.dat", IQ, item_bytes=40),
+    "GNU Radio's headers, killed": lambda folder: gnu_radio(folder / "rec.cfile", IQ, is_killed=True),
+    "GNU Radio's headers for each channel": each_channel(lambda stem, row: gnu_radio(stem.with_suffix(".cf32"), row)),
+    "npy named as raw": renamed(npy(IQ), "rec.cf32"),
+    "wav named as raw": renamed(lambda folder: wav(folder / "rec", IQ), "rec.cs16"),
     "UHD": raw("cs16", "ci16_le"),
     "8 bits": raw("CU8", "cu8"),
     "raw for each channel": each_channel(lambda stem, row: stem.with_suffix(".cu8").write_bytes(encode(row, "cu8"))),
@@ -233,14 +260,14 @@ def test_large_files_stream(tmp_path, write):
     assert (samples, peak_bytes < 8 << 20) == (800_000, True)
 
 
-@pytest.mark.parametrize("form", ["npy", "mat", "mat by columns, compressed", "mat 7.3", "wav"])
+@pytest.mark.parametrize("form", ["npy", "mat", "mat by columns, compressed", "mat 7.3", "wav", "GNU Radio's headers"])
 def test_a_damaged_file_gives_a_bearing_or_a_message(tmp_path, rng, form):
     FORMS[form](tmp_path)
     (path,) = tmp_path.iterdir()
     good, refused = path.read_bytes(), 0
     for trial in range(120):
         data = bytearray(good[: rng.integers(len(good)) if trial % 6 == 0 else None])
-        for at in rng.integers(min(len(data), 60 if form == "wav" else 360), size=3):
+        for at in rng.integers(min(len(data), {"wav": 60, "mat 7.3": 3000}.get(form, 360)), size=3):
             data[at] = rng.choice([0, 255, rng.integers(256)])
         path.write_bytes(data)
         try:
@@ -248,6 +275,64 @@ def test_a_damaged_file_gives_a_bearing_or_a_message(tmp_path, rng, form):
         except InputError:
             refused += 1
     assert refused > 10
+
+
+@pytest.mark.parametrize(
+    ("samples", "stated_samples", "trailer"),
+    [
+        (2**32 // 40 + 100, None, b""),
+        (3 * 2**32 // 40 + 5000, None, b"LIST" + struct.pack("<I", 9000) + bytes(9000)),
+        (5000, 100, b""),
+        (5000, None, b"id3 " + struct.pack("<I", 9000) + bytes(9000)),
+    ],
+    ids=["wrapped", "wrapped, with tags", "its program was killed", "with tags"],
+)
+def test_a_wav_file_is_read_to_the_end_of_its_samples(tmp_path, caplog, samples, stated_samples, trailer):
+    size = 40 * (stated_samples or samples) % 2**32
+    head = struct.pack("<4sI8sIHHIIHH4sI", b"RIFF", 0, b"WAVEfmt ", 16, 3, 10, 48_000, 1_920_000, 40, 32, b"data", size)
+    with (tmp_path / "r.wav").open("wb") as file:  # It is sparse, and takes no room.
+        file.write(head)
+        file.seek(file.truncate(len(head) + 40 * samples))
+        file.write(trailer)
+    assert open_for(make_config(), tmp_path / "r.wav", frequency_hz=1e9).samples == samples
+    assert ("more samples than its header says" in caplog.text) == (size != 40 * samples)
+
+
+def npy_claim(header, length=None):
+    start = b"\x93NUMPY\x02\x00" + struct.pack("<I", length or len(header))
+    return lambda folder: (folder / "rec.npy").write_bytes(start + header.encode() + bytes(4000))
+
+
+def mat_73_claim(shape, **options):
+    def write(folder):
+        mat_73(IQ[:, :100])(folder)
+        with h5py.File(folder / "rec.mat", "r+") as file:
+            del file["iq"]
+            file.create_dataset("iq", shape, [("real", "<f4"), ("imag", "<f4")], **options)
+
+    return write
+
+
+@pytest.mark.parametrize(
+    ("write", "cause"),
+    [
+        (npy_claim("{}", 2**32 - 1), "is damaged"),
+        (npy_claim("{'descr': '<c8', 'fortran_order': False, 'shape': (5, 1000000000000)}"), "shorter than its header"),
+        (npy_claim("{'descr': '<c8', 'fortran_order': False, 'shape': (0, 1000000000000)}"), "holds no samples"),
+        (npy_claim("{'shape': " + "-" * 9000 + "1}"), "is damaged"),
+        (mat_73_claim((10**12, 5)), "claims 40,000,000,000,000 bytes"),
+        (mat_73_claim((10**12, 5), chunks=(4096, 5), compression="gzip"), "claims"),
+        (mat_73_claim((1000, 5), maxshape=(None, 5), chunks=(10**8, 5), compression="gzip"), "in chunks of"),
+    ],
+)
+def test_a_size_that_is_only_claimed_is_refused_without_taking_it_up(tmp_path, write, cause):
+    write(tmp_path)
+    tracemalloc.start()
+    with pytest.raises(InputError, match=cause):
+        open_for(make_config(), tmp_path, **SAID)
+    peak_bytes = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak_bytes < 20 << 20
 
 
 @pytest.mark.parametrize(
