@@ -23,12 +23,14 @@ log = logging.getLogger(__name__)
 #: none: nothing says that one is needed. receiver: the receiver aligns itself. valid: a file that
 #: holds. tracking: a pilot is followed. missing and void: bearings are flagged `uncalibrated`.
 STATES = ("none", "receiver", "valid", "tracking", "missing", "void")
-#: A channel's delay, as a standard deviation, where no reference has shown it. A KrakenSDR trims its own
-#: to a fiftieth of a sample, and each metre of cable adds a hundredth.
-UNKNOWN_DELAY_SAMPLES, ALIGNED_DELAY_SAMPLES = 0.5, 0.05
+#: A channel's delay, as a standard deviation, where no reference has shown it.
+UNKNOWN_DELAY_SAMPLES = 0.5
+#: The same on a KrakenSDR, which trims its own to a fiftieth of a sample. Each metre of cable adds a hundredth.
+ALIGNED_DELAY_SAMPLES = 0.05
 #: That of a phase about which nothing is known.
 RANDOM_PHASE_VARIANCE = math.pi**2 / 3
 REOPENED = "the receiver was reopened"
+RETUNED = "the receiver was retuned or its gain changed"
 NEW_PHASES = "this receiver's phases change each time that it is opened, so it needs a pilot"
 UNTESTED = (
     "nothing says that this receiver keeps its phases when it is opened, and if it does not, every bearing is "
@@ -84,6 +86,9 @@ class ActiveCalibration:
         if file is not self._file:
             self._take_up(file)
             self._voided_by = NEW_PHASES if self._survives_reopen is False else None
+            # A receiver that does not align itself may take new phases at any retune, whatever file was made there.
+            if before is not None and tuning.aligned is False:
+                self._voided_by = self._voided_by or RETUNED
         elif before is not None and tuning != before:
             self._note_retune(before, tuning)
         elif reopened and not self._survives_reopen:
@@ -172,7 +177,7 @@ class ActiveCalibration:
     def _note_retune(self, before: Tuning, tuning: Tuning) -> None:
         self._drop_pilot()
         if not tuning.aligned:
-            self._voided_by = "the receiver was retuned or its gain changed"
+            self._voided_by = RETUNED
         elif self._file and self._file.valid_for.gain_db is None and tuning.gain_db != before.gain_db:
             self._voided_by = "the receiver's gain changed"
 

@@ -14,14 +14,15 @@ from ..settings import HeimdallSettings
 from ..source import Block, Idle, Source, Tuning, too_few_channels
 from .heimdall_client import SHORTEST_PATIENCE_S, Frame, HeimdallClient
 from .heimdall_clock import FrameClock
-from .heimdall_control import request_tuning
+from .heimdall_control import HeimdallControl
 from .heimdall_frames import UNCORRECTED, is_uncorrected
 from .tcp import Stalled
 
 log = logging.getLogger(__name__)
 
 #: The wait for a frame of unknown length. It doubles while none comes: a heavily decimated one takes long.
-FIRST_PATIENCE_S, LONGEST_PATIENCE_S = 10.0, 100.0
+FIRST_PATIENCE_S = 10.0
+LONGEST_PATIENCE_S = 100.0
 #: Heimdall keeps two frames for the next client, however old they grow.
 KEPT_FRAMES = 2
 #: `en_iq_cal` cannot change during a connection, so only the first frames are searched for its traces.
@@ -35,6 +36,7 @@ class HeimdallSource(Source):
     def __init__(self, settings: HeimdallSettings, channels: int) -> None:
         self._settings, self._channels = settings, channels
         self._clock = FrameClock()
+        self._control = HeimdallControl(settings)
         self._repeats = RepeatDetector()
         self._client: HeimdallClient | None = None
         self._first_patience_s = FIRST_PATIENCE_S
@@ -72,7 +74,7 @@ class HeimdallSource(Source):
     def _take(self, frame: Frame) -> str | None:
         """Make blocks of a frame, or say why not."""
         header = frame.header
-        if header.tuning and not self._tuning_checked:
+        if header.tuning and header.is_tracking and not (self._tuning_checked or self._control.is_busy):
             self._check_tuning(header.tuning)
         if header.synchronising and not self._aligned:
             self._clock.timeline.mark_reopened()
@@ -104,4 +106,4 @@ class HeimdallSource(Source):
         self._tuning_checked, settings = True, self._settings
         if settings.sample_rate_hz and not math.isclose(settings.sample_rate_hz, tuning.sample_rate_hz):
             log.warning("source.sample_rate_hz: is ignored; Heimdall sends %g", tuning.sample_rate_hz)
-        request_tuning(settings, tuning)
+        self._control.request(tuning)

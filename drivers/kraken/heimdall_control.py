@@ -19,21 +19,56 @@ REPLY_S = 30.0
 #: The tuner's gain steps in tenths of a dB. Heimdall acknowledges any other value and ignores it.
 GAINS = (0, 9, 14, 27, 37, 77, 87, 125, 144, 157, 166, 197, 207, 229, 254, 280, 297, 328, 338, 364, 372, 386,
          402, 421, 434, 439, 445, 480, 496)  # fmt: skip
+#: Heimdall packs the frequency into 32 bits again, and a higher one stops its controller.
+HIGHEST_FREQUENCY_HZ = 2**32 - 1
+KERBEROS_CHANNELS = 4
+KERBEROS_WARNING = (
+    "Heimdall recalibrates after this retune; a KerberosSDR does that wrongly while its antennas are connected, so "
+    "with one, set the frequency in daq_chain_config.ini and leave source.frequency_hz out"
+)
 
 
-def request_tuning(settings: HeimdallSettings, present: Tuning) -> None:
-    """Ask for whatever differs, without waiting: the frames show the outcome."""
-    commands = []
-    if settings.frequency_hz is not None and round(settings.frequency_hz) != present.frequency_hz:
-        commands.append(b"FREQ" + struct.pack("<Q", round(settings.frequency_hz)))
-    if (gain_db := settings.gain_db) is not None and present.gain_db:
+class HeimdallControl:
+    def __init__(self, settings: HeimdallSettings) -> None:
+        self._settings = settings
+        self._thread: threading.Thread | None = None
+
+    @property
+    def is_busy(self) -> bool:
+        """While an earlier request waits for its reply, the frames do not show its outcome."""
+        return bool(self._thread and self._thread.is_alive())
+
+    def request(self, present: Tuning) -> None:
+        """Ask for whatever differs, without waiting: the frames show the outcome.
+
+        `present` must come from a frame whose `is_tracking` is true. Heimdall takes a frequency that arrives at the
+        end of a calibration for the one that it has calibrated, and the frames of a calibration show its own gain.
+        """
+        if commands := self._frequency_commands(present) + self._gain_commands(present):
+            host, port = split_address(self._settings.address, default_port=5000)
+            arguments = host, self._settings.control_port or min(port + 1, 65535), commands
+            self._thread = threading.Thread(target=_send, args=arguments, name="heimdall-control", daemon=True)
+            self._thread.start()
+
+    def _frequency_commands(self, present: Tuning) -> list[bytes]:
+        """Never for the present frequency: the tuners would take new phases, and no calibration would follow."""
+        wanted_hz = round(self._settings.frequency_hz or present.frequency_hz)
+        if wanted_hz == present.frequency_hz:
+            return []
+        if wanted_hz > HIGHEST_FREQUENCY_HZ:
+            log.warning("source.frequency_hz: is ignored; Heimdall cannot be asked for %g Hz", wanted_hz)
+            return []
+        if len(present.gain_db or ()) == KERBEROS_CHANNELS:
+            log.warning(KERBEROS_WARNING)
+        return [b"FREQ" + struct.pack("<Q", wanted_hz)]
+
+    def _gain_commands(self, present: Tuning) -> list[bytes]:
+        if (gain_db := self._settings.gain_db) is None or not present.gain_db:
+            return []
         step = min(GAINS, key=lambda tenths: abs(tenths - 10 * gain_db))
-        if any(round(10 * now_db) != step for now_db in present.gain_db):
-            commands.append(b"GAIN" + struct.pack("<I", step) * len(present.gain_db[:31]))
-    if commands:
-        host, port = split_address(settings.address, default_port=5000)
-        arguments = host, settings.control_port or min(port + 1, 65535), commands
-        threading.Thread(target=_send, args=arguments, name="heimdall-control", daemon=True).start()
+        if all(round(10 * now_db) == step for now_db in present.gain_db):
+            return []
+        return [b"GAIN" + struct.pack("<I", step) * len(present.gain_db[:31])]
 
 
 def _send(host: str, port: int, commands: list[bytes]) -> None:

@@ -13,7 +13,10 @@ from ..source import Tuning
 
 HEADER = struct.Struct("<II20xI8xQQQI4xQ4xI12xII32I4I772x")
 SYNC_WORD = 0x2BF7B95A
-DATA, CAL = 0, 3
+DATA = 0
+CAL = 3
+#: The header's `sync_state` while Heimdall calibrates. In 4 and 5, both of its flags are set already.
+CALIBRATION_STATES = range(1, 6)
 #: Heimdall's buffers hold 2²³ samples a channel; this is that for eight channels.
 MAX_PAYLOAD_BYTES = 8 * 8 << 23
 MAX_SAMPLES = 1 << 23
@@ -46,11 +49,13 @@ class Header:
     antenna_frame_s: float | None
     #: True while the receiver brings its channels into step, which changes their phases.
     synchronising: bool
+    #: False until the receiver has left its calibration, which it has not in the first usable frame.
+    is_tracking: bool
 
     @classmethod
     def parse(cls, data: bytes | bytearray) -> "Header":
         sync, kind, channels, hz, _, rate_hz, samples, end_ms, index, depth, overdrive, *rest = HEADER.unpack(data)
-        *gains, delay_sync, iq_sync, _, noise_source = rest
+        *gains, delay_sync, iq_sync, sync_state, noise_source = rest
         if sync != SYNC_WORD:
             raise BadFrame("the frame does not start with Heimdall's sync word")
         if channels > MAX_CHANNELS or samples > MAX_SAMPLES or 8 * channels * samples > MAX_PAYLOAD_BYTES:
@@ -73,8 +78,18 @@ class Header:
         elif tuning is None:
             unusable = "the receiver's frames give no usable frequency or sample rate"
         length_s = min(samples / rate_hz, LONGEST_FRAME_S) if kind == DATA and tuning else None
-        synchronising = samples > 0 and delay_sync != 1
-        return cls(channels, samples, tuning, end_ms * 10**6, index, bool(overdrive), unusable, length_s, synchronising)
+        return cls(
+            channels=channels,
+            samples=samples,
+            tuning=tuning,
+            end_ns=end_ms * 10**6,
+            index=index,
+            overdriven=bool(overdrive),
+            unusable=unusable,
+            antenna_frame_s=length_s,
+            synchronising=samples > 0 and delay_sync != 1,
+            is_tracking=unusable is None and sync_state not in CALIBRATION_STATES,
+        )
 
     @property
     def payload_bytes(self) -> int:

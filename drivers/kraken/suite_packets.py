@@ -3,6 +3,8 @@
 import struct
 from dataclasses import dataclass
 
+import numpy as np
+
 from pdpdoa.common.array_types import Samples
 
 from ..sample_format import SampleFormat
@@ -11,15 +13,25 @@ from .noise_source import NOISE_TAIL_S, looks_like_noise_source
 
 MAGIC = b"MCHQ"
 HEADER = struct.Struct(">4s7I")
-MAX_CHANNELS, MAX_SAMPLES = 8, 65_536
-STATE_BITS, CONVERGED, MANUAL_CALIBRATION, STALE = 0xFF, 4, 0x100, 0x200
+MAX_CHANNELS = 8
+MAX_SAMPLES = 65_536
+STATE_BITS = 0xFF
+CONVERGED = 4
+MANUAL_CALIBRATION = 0x100
+STALE = 0x200
 SAMPLES = SampleFormat.named("cu8", "")
 #: After a retune the suite must begin to calibrate within this. Its own client waits as long.
 RETUNE_S = 4.0
+#: After a step of up to this, the suite retunes its tuners and does not calibrate.
+SMALL_STEP_HZ = 1000.0
 
 CALIBRATING = "the receiver is calibrating with its noise source"
 RETUNING = "the receiver is retuning"
 HOPPED = "the receiver's scanner has hopped, which leaves the channels unaligned; stop it, and calibrate in the suite"
+STEPPED = (
+    "the receiver was retuned by 1 kHz or less, after which the suite does not align its channels; "
+    "tune to another frequency and back"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +74,8 @@ class AlignmentWatch:
         self._sample_rate_hz = sample_rate_hz
         self._hops: int | None = None
         self._frequency_hz: float | None = None
-        self._has_hopped = False
+        #: Why the channels are unaligned until the suite next calibrates, if they are.
+        self._unaligned_by: str | None = None
         self._wait_s, self._wait_reason = 0.0, CALIBRATING
         self._connected_s = 0.0
 
@@ -76,8 +89,8 @@ class AlignmentWatch:
         self._follow(packet)
         if fault := packet.stated_fault:
             return fault
-        if self._has_hopped:
-            return HOPPED
+        if self._unaligned_by:
+            return self._unaligned_by
         if self._wait_s > 0:
             return self._wait_reason
         # The flag may have fallen just before we came.
@@ -87,11 +100,15 @@ class AlignmentWatch:
         if self._hops is None and packet.hops:
             self._wait_s, self._wait_reason = RETUNE_S, "waiting to see whether the receiver's scanner is running"
         elif self._hops is not None and packet.hops != self._hops:
-            self._has_hopped = packet.hops != 0  # A suite that has been restarted counts from 0.
+            self._unaligned_by = HOPPED if packet.hops else None  # A suite that has been restarted counts from 0.
         if self._frequency_hz is not None and packet.frequencies_hz[0] != self._frequency_hz:
             self._wait_s, self._wait_reason = RETUNE_S, RETUNING
+            rounding_hz = float(np.spacing(np.float32(self._frequency_hz)))  # The header has single precision.
+            if abs(packet.frequencies_hz[0] - self._frequency_hz) <= SMALL_STEP_HZ + rounding_hz:
+                self._unaligned_by = self._unaligned_by or STEPPED
         self._hops, self._frequency_hz = packet.hops, packet.frequencies_hz[0]
         if packet.noise_source or packet.state & STATE_BITS != CONVERGED:
             self._wait_s, self._wait_reason = NOISE_TAIL_S, CALIBRATING
         # The noise source alone is only a check, which corrects nothing.
-        self._has_hopped &= packet.state & STATE_BITS == CONVERGED
+        if packet.state & STATE_BITS != CONVERGED:
+            self._unaligned_by = None

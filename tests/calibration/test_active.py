@@ -106,6 +106,13 @@ def test_the_file_that_matches_the_tuning_is_used(tmp_path, rng, receiver):
         Bench(make_config(calibration={"file": [*files, str(tmp_path / "copy.json")]}))
 
 
+def test_a_retune_voids_every_file_of_a_receiver_that_does_not_align_itself(tmp_path, save, rng):
+    other = shutil.move(save(dataclasses.replace(RADIO, frequency_hz=8e8))["file"], tmp_path / "other.json")
+    bench = Bench(make_config(calibration={"file": [save()["file"], str(other)]}), RADIO)
+    assert [is_flagged(bench, rng, frequency_hz=hz) for hz in (1e9, 8e8, 1e9)] == [False, True, True]
+    assert "retuned" in bench.pipeline.calibration.reason
+
+
 @pytest.mark.parametrize("bands", [[], [{"name": "b", "frequency_hz": 1e9 + 70e3, "bandwidth_hz": 10e3}]])
 @pytest.mark.parametrize("snr_db", [20, -18])
 def test_unknown_delays_widen_sigma_away_from_the_references_tone(tmp_path, rng, bands, snr_db):

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import queue
 import socket
 import struct
 import threading
@@ -20,7 +21,7 @@ def heimdall_header(shape, index, end_ms, frequency_hz=10**9, rate_hz=2_400_000,
         "<II16sIII4xQQQI4xQIIQIII32I4I768xI",
         *(0x2BF7B95A, kind, b"kraken5", 0, channels, 0, int(frequency_hz), 2_400_000, int(rate_hz), samples),
         *(end_ms, 4 * index, index, 0, 3, 32, more.get("overdrive", 0), *[more.get("gain", 0)] * 32),
-        *(synced, synced, 6, int(kind == CAL), 7),
+        *(synced, synced, more.get("state", 6), int(kind == CAL), 7),
     )
 
 
@@ -138,6 +139,62 @@ class Heimdall(_Receiver):
             raise
 
 
+class TunableHeimdall(Heimdall):
+    """With the control port, and with tuners that take new phases whenever they are programmed.
+
+    One command is taken for each frame that is no dummy. A new frequency is calibrated only if it comes in state 6.
+    """
+
+    #: Shown by the frames of a calibration, in tenths of a dB.
+    CALIBRATION_GAIN = 254
+
+    def __init__(self, rng, scene_at, frequency_hz, gain=0):
+        self._rng, self._scene_at, self._wishes, self.commands = rng, scene_at, queue.Queue(), []
+        super().__init__(scene_at(frequency_hz), frequency_hz=frequency_hz, gain=gain)
+        self.control = Server(self._control)
+
+    def calibrate(self, states=(1, 2, 3, 4, 4, 5)):
+        shown = {"gain": self.CALIBRATION_GAIN}
+        dummies = [shown | {"iq": self.iq[:, :0], "kind": DUMMY, "synced": 0, "state": 0}] * 5
+        noisy = shown | {"iq": noise_source(self._rng, *self.iq.shape), "kind": CAL}
+        frames = [noisy | {"state": state, "synced": int(state > 3)} for state in states]
+        self.events += [*dummies, *frames, *dummies, {"state": 5}]
+
+    def _control(self, connection):
+        while (message := connection.recv(128)) and message[:4] != b"EXIT":
+            self._wishes.put((message, taken := threading.Event()))
+            taken.wait(30)
+            connection.sendall(b"FNSD" + bytes(124))
+
+    def _send(self, connection, iq, due_s, settings):
+        super()._send(connection, iq, due_s, settings)
+        if settings.get("kind") != DUMMY and not self._wishes.empty():
+            message, taken = self._wishes.get()
+            self.commands.append(message)
+            if message[:4] == b"GAIN":
+                self.settings["gain"] = struct.unpack_from("<I", message, 4)[0]
+            elif message[:4] == b"FREQ":
+                self._retune(struct.unpack_from("<Q", message, 4)[0], settings.get("state", 6))
+            taken.set()
+
+    def _retune(self, frequency_hz, state):
+        is_noticed = frequency_hz != self.settings["frequency_hz"] and state not in (4, 5)
+        self.is_dead |= frequency_hz >= 2**32
+        self.iq, self.settings["frequency_hz"] = self._scene_at(frequency_hz), frequency_hz
+        if is_noticed:
+            self.calibrate()
+        else:
+            self.iq = with_new_phases(self._rng, self.iq)
+
+    def __exit__(self, *_):
+        self.control.__exit__()
+        super().__exit__()
+
+
+def with_new_phases(rng, iq):
+    return (iq * np.exp(2j * np.pi * rng.random((len(iq), 1)))).astype(np.complex64)
+
+
 def corrected(iq):
     return iq - iq.mean(axis=1, keepdims=True) if iq.size else iq
 
@@ -166,7 +223,7 @@ class Suite(_Receiver):
 
     def hop(self, rng, scene, frequency_hz):
         self.events += [{"retuning": 1}] * 3
-        self.iq = scene * np.exp(2j * np.pi * rng.random((len(scene), 1)))
+        self.iq = with_new_phases(rng, scene)
         self.settings = self.settings | {"frequency_hz": frequency_hz, "hops": self.settings.get("hops", 0) + 1}
 
     def _is_asked(self, connection):

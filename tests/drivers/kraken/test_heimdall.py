@@ -6,7 +6,7 @@ import time
 import numpy as np
 import pytest
 
-from support.kraken import CAL, DUMMY, Heimdall, Server, heimdall_header
+from support.kraken import CAL, DUMMY, Heimdall, TunableHeimdall, heimdall_header
 from support.running import PDPDOA, free_port, rows, run, wait_for
 from support.watching import DECOY_DEG, RIGHT_DEG, Watch, config, frame
 
@@ -59,23 +59,33 @@ def test_heimdall_faults(serve, rng):
         assert set(daemon.dropped()) == {"outage"}
 
 
-def test_heimdall_is_tuned_through_its_control_port(serve, rng):
-    commands = []
+def tunable(rng, frequency_hz=1e9):
+    return TunableHeimdall(rng, lambda hz: frame(rng, frequency_hz=hz), int(frequency_hz))
 
-    def control(connection):
-        while (message := connection.recv(128)) and message[:4] != b"EXIT":
-            commands.append(message)
-            connection.sendall(b"FNSD" + bytes(124))
 
-    with Heimdall(frame(rng)) as kraken, Server(control) as controller:
-        keys = f"frequency_hz = 433.92e6\ngain_db = 30\ncontrol_port = {controller.port}"
-        serve(config("heimdall", kraken.address, keys))
-        wait_for(lambda: len(commands) == 3)
-    assert commands == [
+def test_heimdall_is_tuned_only_once_its_calibration_is_over(serve, rng):
+    """We connect during its last frames, which show the very gain that we want."""
+    with tunable(rng) as kraken:
+        kraken.calibrate(states=[4] * 20 + [5] * 20)
+        keys = f"frequency_hz = 800e6\ngain_db = 25\ncontrol_port = {kraken.control.port}"
+        watch = Watch(serve(config("heimdall", kraken.address, keys)))
+        watch.past(lambda bearing: bearing["frequency_hz"] == 800e6)
+        wait_for(lambda: len(kraken.commands) == 3)
+        kraken.events.append("hang up")  # Nothing differs at the next connection, so nothing is asked for.
+        watch.past()
+    assert kraken.commands == [
         struct.pack("<4s124x", b"INIT"),
-        struct.pack("<4sQ116x", b"FREQ", 433_920_000),
-        struct.pack("<4s5I104x", b"GAIN", *[297] * 5),
+        struct.pack("<4sQ116x", b"FREQ", 800_000_000),
+        struct.pack("<4s5I104x", b"GAIN", *[254] * 5),
     ]
+
+
+def test_a_frequency_that_would_stop_heimdalls_controller_is_not_sent(serve, rng):
+    with tunable(rng) as kraken:
+        keys = f"frequency_hz = 4339.2e6\ngain_db = 30\ncontrol_port = {kraken.control.port}"
+        daemon = serve(config("heimdall", kraken.address, keys))
+        wait_for(lambda: kraken.settings["gain"] == 297)
+    assert (kraken.is_dead, "Heimdall cannot be asked" in daemon.log) == (False, True)
 
 
 def test_it_waits_for_a_receiver_that_is_not_there_yet(serve):

@@ -2,7 +2,9 @@ import struct
 
 import pytest
 
-from support.kraken import Suite, noise_source
+from pdpdoa.drivers.kraken.suite_packets import AlignmentWatch, Packet
+
+from support.kraken import Suite, noise_source, suite_packet
 from support.running import wait_for
 from support.watching import DECOY_DEG, Watch, config, frame
 
@@ -59,6 +61,20 @@ def test_hops_of_the_scanner_give_no_bearing_until_the_suite_has_calibrated(serv
         wait_for(lambda: len(kraken.events) < 50)
         kraken.iq = here
         watch.past()
+
+
+@pytest.mark.parametrize("step_hz", [100, -1000, 1000])
+def test_a_step_too_small_for_the_suite_to_calibrate_gives_no_bearing_until_it_has(rng, step_hz):
+    iq, watch = frame(rng, count=16_384), AlignmentWatch(2.4e6)
+
+    def reasons(count, frequency_hz, **marks):
+        packet = Packet.parse(memoryview(suite_packet(iq, frequency_hz, **marks)))
+        return [watch.why_unusable(packet) for _ in range(count)]
+
+    assert reasons(1, 433_950_000) == [None]
+    assert all("1 kHz or less" in reason for reason in reasons(1000, 433_950_000 + step_hz))
+    reasons(10, 434e6, state=5)
+    assert reasons(200, 434e6)[-1] is None
 
 
 def test_repeated_packets_give_no_bearing(serve, rng):
