@@ -5,34 +5,40 @@ import json
 import math
 from typing import Any
 
-from ..compass import turn_deg
-from ..geodesy import Point, course
 from .clock import ForeignClock
+from .compass_check import CompassCheck
+from .course import SLOWEST_M_S, CourseFollower, Velocity, course_heading
 from .track import Heading, Track
 
 #: Ten minutes at 10 Hz, which is the longest window.
 MOST_MEASUREMENTS = 6000
-#: The course says nothing of the heading up to a brisk walk. Above that, its error is that of the velocity.
-SLOWEST_M_S, VELOCITY_ERROR_M_S = 2.0, 0.25
 COMPASS_ERROR_DEG = 0.5
-#: A course this far from the last one is that of reversing, until the vehicle is this fast or has gone this far.
-REVERSED_DEG, REVERSING_M_S, REVERSING_M = 120.0, 6.0, 100.0
-
-
-def course_heading(course_deg: float, speed_m_s: float) -> Heading | None:
-    return Heading(course_deg, math.degrees(VELOCITY_ERROR_M_S / speed_m_s)) if speed_m_s >= SLOWEST_M_S else None
+NOT_READY = "the attitude sensor gives only zeros, as it does until it is ready"
+MAGNETIC = "the compass gives a magnetic heading, which needs location.declination_deg"
 
 
 class GpsdReports:
     def __init__(self, declination_deg: float | None) -> None:
         self._declination_deg = declination_deg
         self.track, self.clock = Track(MOST_MEASUREMENTS), ForeignClock()
-        self.why_no_heading = "gpsd gives neither a compass's heading nor a course"
-        self.has_unused_compass = False
+        self._course, self._check = CourseFollower(), CompassCheck()
+        self._reading_fault: str | None = None
         self._device: object = None
         #: The stamps of the latest place and course. One epoch may come in several reports.
         self._place_s = self._course_s = math.nan
-        self._forward: tuple[float, Point] | None = None
+
+    @property
+    def compass_fault(self) -> str | None:
+        """Why a compass that gpsd reads is not used, if there is one."""
+        return self._reading_fault or self._check.fault
+
+    @property
+    def why_no_heading(self) -> str:
+        if self._course.why_none:
+            return f"there is no usable compass, and {self._course.why_none}"
+        if self.track.course:
+            return "gpsd has stopped giving a course"
+        return "gpsd gives neither a compass's heading nor a course"
 
     def take(self, line: bytes, arrived_s: float) -> str:
         """Returns the report's class. Raises `ValueError` for rubbish, which then changes nothing."""
@@ -52,9 +58,15 @@ class GpsdReports:
         true_deg, magnetic_deg = _number(report, "heading", -180, 360), _number(report, "mheading", -180, 360)
         if true_deg is None and magnetic_deg is not None and self._declination_deg is not None:
             true_deg = magnetic_deg + self._declination_deg
-        if true_deg is not None:
-            self.track.compass.add(arrived_s, Heading(true_deg, COMPASS_ERROR_DEG))
-        self.has_unused_compass = true_deg is None and magnetic_deg is not None
+        if true_deg is None:
+            self._reading_fault = None if magnetic_deg is None else MAGNETIC
+            return
+        given_deg = report.get("heading", magnetic_deg), report.get("pitch"), report.get("roll")
+        self._reading_fault = NOT_READY if given_deg == (0, 0, 0) else None
+        reading = Heading(true_deg, COMPASS_ERROR_DEG)
+        if not self._reading_fault:
+            self._check.note_reading(arrived_s, reading)
+        self.track.compass.add(arrived_s, None if self.compass_fault else reading)
 
     def _take_fix(self, report: dict[str, Any], arrived_s: float) -> None:
         latitude_deg, longitude_deg = _number(report, "lat", -90, 90), _number(report, "lon", -180, 180)
@@ -77,20 +89,14 @@ class GpsdReports:
             self.track.places.add(time_s, place)
         if stamp_s != self._course_s and speed_m_s is not None and (course_deg is not None or speed_m_s < SLOWEST_M_S):
             self._course_s = stamp_s
-            self.track.course.add(time_s, self._heading(course_deg or 0.0, speed_m_s, place))
+            self._take_velocity(Velocity(time_s, place, course_deg or 0.0, speed_m_s))
 
-    def _heading(self, course_deg: float, speed_m_s: float, place: Point) -> Heading | None:
-        heading = course_heading(course_deg, speed_m_s)
-        if not heading:
-            self.why_no_heading = f"there is no compass, and the course is no heading below {SLOWEST_M_S:g} m/s"
-            return None
-        if self._forward and speed_m_s < REVERSING_M_S:
-            last_deg, last_place = self._forward
-            if abs(turn_deg(last_deg, course_deg)) > REVERSED_DEG and course(last_place, place)[1] < REVERSING_M:
-                self.why_no_heading = "there is no compass, and the vehicle may be reversing"
-                return None
-        self._forward, self.why_no_heading = (course_deg, place), "gpsd has stopped giving a course"
-        return heading
+    def _take_velocity(self, velocity: Velocity) -> None:
+        time_s, _, course_deg, speed_m_s = velocity
+        self.track.course.add(time_s, self._course.take(velocity))
+        self._check.note_course(time_s, course_heading(course_deg, speed_m_s), speed_m_s)
+        if self._check.fault:
+            self.track.compass.add(time_s, None)
 
 
 def _number(report: dict[str, Any], key: str, least: float, most: float) -> float | None:

@@ -168,14 +168,14 @@ class GpsdPoses(TrackedPoses):
 
     def state(self) -> tuple[str, str]:
         pose, reports = self.now(), self._gpsd.reports
-        unused = "; the compass gives a magnetic heading, which needs location.declination_deg"
+        unused = f"; {reports.compass_fault}" if reports.compass_fault else ""
         if fault := self._gpsd.fault:
             return "down", fault
         if pose.latitude_deg is None:
             return "no_fix", f"gpsd at {self._gpsd.address} has no fix"
         if pose.heading_deg is None:
-            return "no_heading", reports.why_no_heading + unused * reports.has_unused_compass
-        return "tracking", "gpsd is giving the pose" + unused * reports.has_unused_compass
+            return "no_heading", reports.why_no_heading + unused
+        return "tracking", "gpsd is giving the pose" + unused
 
 
 def make_live_poses(settings: LocationSettings) -> Poses:

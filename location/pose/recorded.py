@@ -15,7 +15,7 @@ from pdpdoa.drivers.source import Block
 from ..compass import turn_deg
 from ..geodesy import Point, course
 from ..settings import Latitude, LocationSettings, Longitude
-from .gpsd_reports import SLOWEST_M_S, course_heading
+from .course import SLOWEST_M_S, course_heading
 from .poses import Pose, TrackedPoses
 from .track import STALE_S, Heading, Series, Steps, Track
 

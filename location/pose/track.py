@@ -106,6 +106,11 @@ class Track:
         return course and _heading_in(course, time_error_s)
 
 
+def heading_at(series: Series[Heading], time_s: float, time_error_s: float) -> Heading | None:
+    stretch = series.around(time_s)
+    return stretch and _heading_in(stretch, time_error_s)
+
+
 def _heading_in(stretch: _Stretch[Heading], time_error_s: float) -> Heading:
     """It follows the turn, and its error grows with whatever the measurements leave open."""
     heading, age_s, before, after = stretch

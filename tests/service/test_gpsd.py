@@ -45,7 +45,7 @@ def test_a_drive_through_a_real_gpsd(serve, rng, tmp_path):
         for daemon in (prompt, late):
             check_drive(car, daemon.bearings.until(lambda bearing: bearing["time_ns"] / 1e9 > end_s - 0.5))
         statuses = prompt.statuses.until(lambda status: status["time_ns"] / 1e9 > end_s - 1.5)
-        assert {status["location"]["state"] for status in statuses} == {"down", "no_fix", "no_heading", "tracking"}
+        assert {status["location"]["state"] for status in statuses} >= {"down", "no_fix", "tracking"}
 
         run("record", "-c", prompt.path, "--seconds", 0.3, "-o", tmp_path / "car")
         gpsd.stop()
@@ -78,9 +78,9 @@ def check_drive(car, bearings):
     for leg in ("straight", "right", "left", "found", "compass"):
         assert np.median([error_deg for error_deg, _ in settled[leg]]) < 1.5, leg
         assert np.median([bearing["compass_sigma_deg"] for _, bearing in settled[leg]]) < 5, leg
-    for leg in ("walking", "stopped", "lost"):
-        assert {(bearing["compass_deg"], bearing["heading_deg"]) for _, bearing in settled[leg]} == {(None, None)}
-    assert {bearing["latitude_deg"] for _, bearing in settled["lost"]} == {None}
+    for leg in ("walking", "stopped"):
+        assert all(error_deg < bearing["compass_sigma_deg"] < 20 for error_deg, bearing in settled[leg]), leg
+    assert {(bearing["latitude_deg"], bearing["heading_deg"]) for _, bearing in settled["lost"]} == {(None, None)}
 
 
 def test_rubbish_from_gpsd_is_counted_and_disturbs_nothing(serve):
