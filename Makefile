@@ -41,7 +41,7 @@ lint: .venv/installed-dev
 	MYPYPATH=build/typing $(BIN)/mypy -p pdpdoa
 	MYPYPATH=build/typing $(BIN)/mypy benchmarks
 
-bench: .venv/installed
+bench: .venv/installed-dev
 	$(BIN)/python benchmarks/estimator.py
 
 .venv/installed: pyproject.toml

@@ -30,10 +30,10 @@ def choose_instructions(description: str | None) -> None:
             parser.error(f"this processor has no {name}")
         cpu, beyond = INSTRUCTION_SETS[name]
         extensions = np.show_config("dicts")["SIMD Extensions"].get("found", [])
-        os.environ.update(NUMBA_CPU_NAME=cpu, NUMBA_CPU_FEATURES="", OPENBLAS_CORETYPE=cpu)
+        os.environ.update(NUMBA_CPU_NAME=cpu, NUMBA_CPU_FEATURES="", **{harness.HELD_CORE_VARIABLE: cpu})
         os.environ["NPY_DISABLE_CPU_FEATURES"] = " ".join(own for own in extensions if re.search(beyond, own))
         os.execv(sys.executable, [sys.executable, sys.argv[0]])
-    print(f"vectors of {TARGET.vector_bits} bits")
+    print(f"our kernels: vectors of {TARGET.vector_bits} bits; the baseline's BLAS: {harness.blas_kernel()}")
 
 
 def snapshots(geometry: ArrayModel, snr_db: float, count: int = SNAPSHOTS) -> Samples:

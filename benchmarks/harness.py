@@ -1,4 +1,4 @@
-"""What the benchmarks share. Import it first: it holds NumPy to one thread."""
+"""What the benchmarks share. Import it first: it gives NumPy one thread, and its best BLAS kernel."""
 
 import contextlib
 import importlib
@@ -15,13 +15,31 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import threadpoolctl
 import zmq
 
 for _variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):
     os.environ[_variable] = "1"
 
+#: Set by `--instructions`, which holds our kernels and OpenBLAS to the same instruction set.
+HELD_CORE_VARIABLE = "PDPDOA_BENCHMARK_CORE"
+# Some machines hold OpenBLAS to an older kernel, which would flatter every ratio to a baseline in NumPy.
+for _variable in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):
+    os.environ.pop(_variable, None)
+if HELD_CORE_VARIABLE in os.environ:
+    os.environ["OPENBLAS_CORETYPE"] = os.environ[HELD_CORE_VARIABLE]
+
 PDPDOA = [sys.executable, "-m", "pdpdoa.cli"]
 TESTS = Path(__file__).parents[1] / "tests"
+
+
+def blas_kernel() -> str:
+    """Which one NumPy's matrix products run on. SciPy loads a BLAS of its own."""
+    importlib.import_module("numpy")
+    libraries = [library for library in threadpoolctl.threadpool_info() if library["user_api"] == "blas"]
+    of_numpy = [library for library in libraries if "numpy" in library["filepath"]] or libraries
+    names = (f"{each['internal_api']} {each['version']}, kernel {each.get('architecture')}" for each in of_numpy)
+    return "; ".join(names) or "unknown"
 
 
 def times_s(jobs: Sequence[Callable[[], object]], rounds: int) -> list[list[float]]:
