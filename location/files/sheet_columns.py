@@ -27,9 +27,9 @@ BAND = Column(
 )
 SIGMA = Column("sigma_deg", ("sigma", "bearing_sigma", "bearing_error", "uncertainty", "sd", "std", "plusminus"))
 TIME = Column("time_ns", _with_endings("timestamp datetime date_time time utc date", "utc z local s ms"), is_text=True)
-DATE = Column("date", is_text=True)
-NORTH_SOUTH = Column("n_s", ("ns", "lat_dir", "lat_ref", "lat_hemisphere"), is_text=True)
-EAST_WEST = Column("e_w", ("ew", "lon_dir", "lon_ref", "lon_hemisphere"), is_text=True)
+DATE = Column("date_of_time", ("date",), is_text=True)
+NORTH_SOUTH = Column("latitude_hemisphere", ("n_s", "ns", "lat_dir", "lat_ref", "lat_hemisphere"), is_text=True)
+EAST_WEST = Column("longitude_hemisphere", ("e_w", "ew", "lon_dir", "lon_ref", "lon_hemisphere"), is_text=True)
 
 REQUIRED = (LATITUDE, LONGITUDE, TRUE_BEARING)
 _ALIASED = (BAND, SIGMA, TIME, DATE, NORTH_SOUTH, EAST_WEST)

@@ -88,6 +88,14 @@ def test_a_frequency_that_would_stop_heimdalls_controller_is_not_sent(serve, rng
     assert (kraken.is_dead, "Heimdall cannot be asked" in daemon.log) == (False, True)
 
 
+def test_a_band_that_the_array_cannot_use_stays_idle(serve, rng):
+    bands = "".join(f'[[band]]\nname = "{hz}"\nfrequency_hz = {hz}\nbandwidth_hz = 2e6\n' for hz in (433.92, 1e9))
+    with Heimdall(frame(rng)) as kraken:
+        daemon = serve(config("heimdall", kraken.address, bands))
+        assert round(daemon.bearings.take(1)[0]["angle_deg"]) == RIGHT_DEG
+    assert "for 433.92 MHz, write frequency_hz = 433.92e6" in daemon.log
+
+
 def test_it_waits_for_a_receiver_that_is_not_there_yet(serve):
     daemon = serve(config("heimdall", f"127.0.0.1:{free_port()}"), ready=False)
     daemon.wait_unready("out_data_iface_type")
