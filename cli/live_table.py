@@ -15,7 +15,7 @@ from rich.text import Text
 
 from pdpdoa.service.client import Bearing, Message, Source, Status
 from pdpdoa.service.heard import HeardSignals
-from pdpdoa.service.stream.messages import keys_of
+from pdpdoa.service.stream.messages import BearingReport, keys_of
 
 STALE_S = 3.0
 SCAN_TOPIC = "bearing/scan/"
@@ -57,10 +57,10 @@ def _rows(bearing: Bearing, notes: list[str], has_compass: bool) -> Iterator[lis
         yield [*map(_text, names), *angles, *map(_text, figures), _text(" ".join(flags), "yellow")]
 
 
-def _signal_row(bearing: Bearing, notes: list[str], has_compass: bool) -> list[Text]:
+def _signal_row(station: str, bearing: BearingReport, notes: list[str], has_compass: bool) -> list[Text]:
     angle, sigma = _direction(bearing.sources[0])
     others = [f"{'echo' if each['echo'] else 'also'} {each['angle_deg']:+.0f}°" for each in bearing.sources[1:]]
-    place = bearing.station, f"{bearing.frequency_hz / 1e6:.4f}", f"{(bearing.bandwidth_hz or 0) / 1e3:.1f}"
+    place = station, f"{bearing.frequency_hz / 1e6:.4f}", f"{(bearing.bandwidth_hz or 0) / 1e3:.1f}"
     angles = [_text(angle, "bold"), _text(sigma), *([_compass(bearing.sources[0])] if has_compass else [])]
     flags = " ".join(bearing.flags + others + notes)
     return [*map(_text, place), *angles, _text(f"{bearing.snr_db:.1f}"), _text(flags, "yellow")]
@@ -87,7 +87,7 @@ def _drawable(messages: Iterable[Message], skip: Callable[[str], None]) -> Itera
             elif isinstance(message, Bearing):
                 list(_rows(message, [], has_compass=True))
                 if message.topic == SCAN_TOPIC and message.sources:
-                    _signal_row(message, [], has_compass=True)
+                    _signal_row(message.station, message, [], has_compass=True)
                     # `HeardSignals` compares these with those of other messages.
                     math.remainder(message.angle_deg + message.sigma_deg, 360)
         except (TypeError, ValueError, LookupError, AttributeError, OverflowError) as error:
@@ -100,12 +100,12 @@ def _signal_table(scans: dict[str, HeardSignals], most: int, has_compass: bool) 
     table, now_s = Table(box=box.SIMPLE_HEAD, pad_edge=False), time.monotonic()
     for name in ("station", "MHz", "kHz wide", "bearing", "± 1σ", *["compass"] * has_compass, "SNR dB", "flags"):
         table.add_column(name, justify="left" if name in ("station", "flags") else "right")
-    for _, heard in sorted(scans.items()):
+    for station, heard in sorted(scans.items()):
         signals, more = heard.recent(now_s, max(most // len(scans), 3))
         for signal in signals:
             age_s = now_s - signal.heard_s
             notes = [f"({age_s:.0f} s ago)"] if age_s > STALE_S else []
-            table.add_row(*_signal_row(signal.latest, notes, has_compass), style="dim" if notes else None)
+            table.add_row(*_signal_row(station, signal.latest, notes, has_compass), style="dim" if notes else None)
         if more:
             table.add_row("", f"{more} more", style="dim")
     return table

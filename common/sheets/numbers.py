@@ -16,6 +16,8 @@ _GROUPED = re.compile(r"[+-]?[0-9]+(?P<thousands>[.,])[0-9]{3}((?P=thousands)[0-
 #: Word processors and keyboards have several signs for minus, degrees, minutes and seconds. The last three stand for
 #: a degree sign in the Mac's and in DOS's encoding, and in one that was lost.
 _SIGNS = str.maketrans("−–′’‘´″”“º˚¡ø\ufffd", "--''''\"\"\"°°°°°")
+#: The wide forms of ASCII, which East Asian keyboards type.
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 _DECIMAL = r"(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)"
 _ANGLE = re.compile(
     rf"""(?P<before>[a-z])?\s*(?P<sign>[+-])?\s*
@@ -40,7 +42,7 @@ def parse_angle(name: str, cell: str) -> Angle:
     """Decimal degrees, or degrees, minutes and seconds. No angle has thousands, so any mark in it is a decimal one."""
     if _NUMBER.fullmatch(cell) and math.isfinite(deg := float(cell)):
         return Angle(deg)
-    text = cell.replace("Â°", "°").translate(_SIGNS).lower()
+    text = _plain_signs(cell.replace("Â°", "°")).lower()
     if text.startswith("'"):  # A spreadsheet's mark for text, or a pair of quotes.
         text = text[1:] if "°" in text else text.strip("'")
     match = _ANGLE.fullmatch(re.sub(r"°([.,][0-9]+)", r"\1°", text.strip()))
@@ -67,13 +69,17 @@ def _sexagesimal_deg(name: str, cell: str, match: re.Match[str]) -> float:
     return int(match["whole"]) + minutes / 60 + seconds / 3600
 
 
+def _plain_signs(cell: str) -> str:
+    return cell if cell.isascii() else cell.translate(_SIGNS).translate(_FULL_WIDTH)
+
+
 def _float(text: str) -> float:
     return float("".join(text.split()).replace(",", "."))
 
 
 def _digits(cell: str) -> str:
     """Without the spaces and apostrophes that part thousands."""
-    return "".join(cell.translate(_SIGNS).replace("'", "").replace("°", "").split())
+    return "".join(_plain_signs(cell).replace("'", "").replace("°", "").split())
 
 
 def decimal_mark(cells: Iterable[str], delimiter: str) -> str | None:

@@ -96,6 +96,7 @@ class _Cells:
             column for column in (SIGMA, TIME) if column in header.places and not _is_named(header, column)
         }
         self._has_warned: set[Column] = set()
+        self._has_told_zone = False
         self._title_words = {column: normalised(header.title(column)).split("_") for column in header.places}
 
     def keys(self, row: Row) -> dict[str, Any]:
@@ -139,6 +140,9 @@ class _Cells:
             cell = f"{date} {cell}".strip()
         if (time_ns := parse_time_ns(cell, is_utc=not {"utc", "z"}.isdisjoint(self._title_words[TIME]))) is None:
             raise InputError(f"a time should have its date first, as in 2026-05-02 10:15, not {cell!r:.40}")
+        if not self._has_told_zone and time_ns != parse_time_ns(cell, is_utc=True):
+            log.warning("%s: times without a zone are read as this computer's local time, and not as UTC", self._path)
+            self._has_told_zone = True
         return time_ns
 
     def _coordinate_deg(self, column: Column, cell: str, hemisphere: str) -> float:

@@ -53,8 +53,10 @@ class Run:
             if not emitters.all:
                 raise InputError("there are no bearings to work with")
             _tell_left_out(emitters.left_out)
-            _tell_near_twins({emitter.band for emitter in emitters.all.values()})
-            self.show(fixes := [self._fix(emitter) for emitter in emitters.all.values()])
+            fixes = [self._fix(emitter) for emitter in emitters.all.values()]
+            _tell_near_twins("bands", "transmitters", {fix.position.band for fix in fixes})
+            _tell_near_twins("names", "stations", {site.station for fix in fixes for site in fix.bearings})
+            self.show(fixes)
             for fix in fixes:
                 for output in outputs:
                     output(fix)
@@ -120,12 +122,11 @@ def _tell_left_out(left_out: Counter[str]) -> None:
         log.warning("bearings left out: %s", "; ".join(f"{count} {flaw}" for flaw, count in left_out.items()))
 
 
-def _tell_near_twins(bands: set[str]) -> None:
-    """A name that was typed in two ways splits one transmitter's bearings."""
+def _tell_near_twins(kind: str, things: str, names: set[str]) -> None:
+    """A name that was typed in two ways splits the bearings of one transmitter, or of one station."""
     first_of: dict[str, str] = {}
-    for band in sorted(bands):
-        first = first_of.setdefault(unicodedata.normalize("NFKC", band).casefold().strip(" ."), band)
-        if first != band:
-            log.warning(
-                "the bands %a and %a are taken for two transmitters; if they are one, spell them alike", first, band
-            )
+    for name in sorted(names):
+        first = first_of.setdefault(unicodedata.normalize("NFKC", name).casefold().strip(" ."), name)
+        if first != name:
+            text = "the %s %a and %a are taken for two %s; if they are one, spell them alike"
+            log.warning(text, kind, first, name, things)

@@ -33,7 +33,7 @@ def read(tmp_path, content):
         "\ufeff" + GERMAN.replace("\n", "\r\n"),
         GERMAN.encode("cp1252"),
         GERMAN.replace(";", "\t").encode("utf-16"),
-        GERMAN.replace("50,125", "50.125"),
+        GERMAN.replace("50,125", "50.125").replace("45,5", "４５．５"),
         "sep=;\n" + GERMAN.replace("\n", "\n;;;;;\n\n"),
         "Fox hunt,,\n" + PLAIN.replace(HEADER, HEADER.title().replace("_", " ")).replace("45.5", "45.5°"),
         "".join('"' + line.replace(";", '","') + '"\n' for line in GERMAN.splitlines()),
@@ -124,7 +124,8 @@ def test_a_hunters_names_and_times_are_read(tmp_path, monkeypatch, request, capl
         patch.setenv("TZ", "EET-2")
         time.tzset()
         found = read(tmp_path, f"{titles},Lat,Lon,Azimuth,Sigma,Notes\n{cells},50.000° S,8.000E,045T,±3°,loud\n")
-    assert (found, caplog.text) == ([("signal", "", (-50, 8), ((45, 3, 1),), MAY_2_NS)], "")
+    assert found == [("signal", "", (-50, 8), ((45, 3, 1),), MAY_2_NS)]
+    assert ["local time" in message for message in caplog.messages] == ([True] if "12:15" in cells else [])
 
 
 def test_without_a_band_another_column_tells_the_transmitters_apart(tmp_path):

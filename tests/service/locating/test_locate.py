@@ -118,9 +118,11 @@ def test_an_endpoint_that_sends_nothing_is_named(caplog):
     assert (f"nothing from {endpoint}" in caplog.text, stations.listed()[0]["name"]) == (True, endpoint)
 
 
-def test_a_band_that_is_spelt_in_two_ways_is_pointed_out(rng, tmp_path):
-    path = write_csv(tmp_path / "b.csv", ring(rng) + ring(rng, band="Fox"))
-    assert "'Fox' and 'fox' are taken for two transmitters" in run("locate", path).stderr
+def test_a_name_that_is_spelt_in_two_ways_is_pointed_out(rng, tmp_path):
+    path = write_csv(tmp_path / "b.csv", [*ring(rng), ring(rng, band="Fox")[0] | {"station": "S0"}])
+    log = run("locate", path).stderr
+    assert "'Fox' and 'fox' are taken for two transmitters" in log
+    assert "'S0' and 's0' are taken for two stations" in log
 
 
 @pytest.mark.parametrize(
