@@ -4,7 +4,6 @@ import logging
 import math
 
 from ..compass import turn_deg
-from .course import REVERSING_M_S
 from .track import Heading, Series, heading_at
 
 log = logging.getLogger(__name__)
@@ -27,7 +26,7 @@ class CompassCheck:
         self.fault: str | None = None
         self._readings: Series[Heading] = Series(KEPT)
         self._courses: Series[Heading] = Series(KEPT)
-        self._speed_m_s = 0.0
+        self._is_forward = False
         self._reading_deg = self._failed_reading_deg = math.nan
         self._agrees_since_s = math.inf
 
@@ -36,10 +35,10 @@ class CompassCheck:
         self._reading_deg = reading.deg
         self._compare(time_s)
 
-    def note_course(self, time_s: float, course: Heading | None, speed_m_s: float) -> None:
-        """`course` is None if the vehicle is too slow to have one."""
+    def note_course(self, time_s: float, course: Heading | None, is_forward: bool) -> None:
+        """`course` is None if there is none to trust. Unless `is_forward`, the vehicle may be reversing."""
         self._courses.add(time_s, course)
-        self._speed_m_s = speed_m_s
+        self._is_forward = is_forward
         self._compare(time_s)
 
     def _compare(self, time_s: float) -> None:
@@ -48,14 +47,16 @@ class CompassCheck:
             self._agrees_since_s = math.inf
             return
         apart_deg = abs(turn_deg(course.deg, reading.deg))
-        # A slow vehicle may be reversing.
-        misfit_deg = apart_deg if self._speed_m_s >= REVERSING_M_S else min(apart_deg, 180 - apart_deg)
+        misfit_deg = apart_deg if self._is_forward else min(apart_deg, 180 - apart_deg)
         if misfit_deg > MOST_DRIFT_DEG + GATE_SIGMAS * math.hypot(reading.sigma_deg, course.sigma_deg):
             fault = f"the compass is not believed, since it read {apart_deg:.0f}° off the course"
             if not self.fault:
                 log.warning("%s", fault)
             self.fault, self._failed_reading_deg, self._agrees_since_s = fault, self._reading_deg, math.inf
-        elif self.fault and self._reading_deg != self._failed_reading_deg:  # A stuck one agrees with some courses.
+        # Agreement gets no benefit of the doubt. A stuck compass agrees with some courses.
+        elif not self._is_forward or apart_deg > MOST_DRIFT_DEG or self._reading_deg == self._failed_reading_deg:
+            self._agrees_since_s = math.inf
+        elif self.fault:
             self._agrees_since_s = min(self._agrees_since_s, time_s)
             if time_s - self._agrees_since_s >= AGREEMENT_S:
                 log.info("the compass agrees with the course again")

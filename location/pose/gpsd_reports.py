@@ -7,7 +7,7 @@ from typing import Any
 
 from .clock import ForeignClock
 from .compass_check import CompassCheck
-from .course import SLOWEST_M_S, CourseFollower, Velocity, course_heading
+from .course import REVERSING_M_S, SHORTEST_RUN_M, SLOWEST_M_S, CourseFollower, Velocity
 from .track import Heading, Track
 
 #: Ten minutes at 10 Hz, which is the longest window.
@@ -92,9 +92,10 @@ class GpsdReports:
             self._take_velocity(Velocity(time_s, place, course_deg or 0.0, speed_m_s))
 
     def _take_velocity(self, velocity: Velocity) -> None:
-        time_s, _, course_deg, speed_m_s = velocity
-        self.track.course.add(time_s, self._course.take(velocity))
-        self._check.note_course(time_s, course_heading(course_deg, speed_m_s), speed_m_s)
+        time_s, follower = velocity.time_s, self._course
+        self.track.course.add(time_s, heading := follower.take(velocity))
+        has_moved = follower.run_m >= SHORTEST_RUN_M or velocity.speed_m_s >= REVERSING_M_S
+        self._check.note_course(time_s, heading if has_moved else None, follower.is_forward)
         if self._check.fault:
             self.track.compass.add(time_s, None)
 

@@ -69,7 +69,7 @@ def test_reversing_is_not_taken_for_a_half_turn():
     reports = GpsdReports(None)
     for second, (speed_m_s, course_deg) in enumerate([(8, 90), (0, 0), (3, 270), (0, 0), (3, 95)]):
         take(reports, second, speed=speed_m_s, track=course_deg)
-    assert [heading and heading.deg for heading in map(reports.track.heading, range(5))] == [90, None, None, None, 95]
+    assert [heading and heading.deg for heading in map(reports.track.heading, range(5))] == [90, 90, None, None, 95]
 
 
 @pytest.mark.parametrize(("wrong_s", "within_s"), [(0, 0.01), (3600, 0.11), (-3600, 0.11)])

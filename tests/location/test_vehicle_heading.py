@@ -78,8 +78,9 @@ def test_the_error_of_a_held_heading_is_honest_in_bends_and_while_creeping(rng, 
         (lambda drive: drive.go(2, -3).go(2, curvature_deg_m=10).go(2, 0), "reversing"),
         (lambda drive: setattr(drive, "time_s", drive.time_s + 60), "below 2 m/s"),
         (lambda drive: (setattr(drive, "time_s", drive.time_s + 1), drive.report(2.5)), "below 2 m/s"),
+        (lambda drive: drive.go(1, -1.5).go(4, curvature_deg_m=11).go(1, -2.6).go(2).go(1, 0), "reversing"),
     ],
-    ids=["parking", "creeping", "reversing", "a minute unseen", "a false speed"],
+    ids=["parking", "creeping", "reversing", "a minute unseen", "a false speed", "reversing round a bend"],
 )
 def test_a_held_heading_is_given_up_when_the_car_may_have_turned(rng, then, why):
     drive = Drive(rng).go(3).go(6, 0).go(5)
@@ -87,6 +88,32 @@ def test_a_held_heading_is_given_up_when_the_car_may_have_turned(rng, then, why)
     then(drive)
     assert drive.go(2).heading is None
     assert why in drive.reports.why_no_heading
+
+
+def test_a_first_course_is_not_held_since_it_may_be_that_of_reversing(rng):
+    drive = Drive(rng)
+    drive.speed_m_s = 0
+    assert drive.go(1, -3).go(4).go(1, 0).go(2).heading is None
+
+
+@pytest.mark.parametrize("has_compass", [False, True])
+@pytest.mark.parametrize("false_course_deg", [120, 180])
+def test_false_speeds_at_a_standstill_give_no_confident_wrong_heading(rng, has_compass, false_course_deg):
+    drive = Drive(rng)
+    drive.compass = (lambda true_deg: {"heading": true_deg}) if has_compass else None
+    drive.go(3).go(6, 0).go(5)
+    for _ in range(2):
+        drive.time_s += 1
+        drive.report(2.2 * np.exp(1j * np.radians(false_course_deg)))
+    heading = drive.go(5).heading
+    assert heading == pytest.approx((90, 0.6), abs=0.1) if has_compass else not heading or heading.sigma_deg > 25
+
+
+@pytest.mark.parametrize(("wrong_deg", "slow_m_s"), [(180, 4), (40, 2.3)])
+def test_slowing_down_does_not_clear_a_compass(rng, wrong_deg, slow_m_s):
+    drive = Drive(rng)
+    drive.compass = lambda true_deg: {"heading": (true_deg + wrong_deg + rng.normal(0, 0.3)) % 360}
+    assert drive.go(3).go(5, slow_m_s).go(60).error_deg < 15
 
 
 def test_an_attitude_sensor_that_is_not_ready_is_ignored_even_at_a_standstill(rng):
