@@ -40,7 +40,7 @@ def read_schedule(path: Path) -> list[Stretch]:
     """As spreadsheets save it too: with semicolons or tabs, decimal commas, and any other columns."""
     text = decode_text(read_bytes(path, MAX_FILE_BYTES), path)
     with blaming(path):
-        sheet = Sheet(Lines(io.StringIO(text)), [[START], [END], [ANGLE, COMPASS]])
+        sheet = Sheet(path, Lines(io.StringIO(text)), [[START], [END], [ANGLE, COMPASS]])
         rows = list(itertools.islice(sheet.rows(), MAX_ROWS + 1))
         if not 1 <= len(rows) <= MAX_ROWS:
             raise InputError(f"has {'too many' if rows else 0} rows below its header, and needs 1 to {MAX_ROWS}")

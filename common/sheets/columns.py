@@ -21,13 +21,18 @@ class Column:
         """Its place in a header of `normalised` names."""
         if self.name in header:
             return header.index(self.name)
-        short = ["_".join(word for word in name.split("_") if word not in _FILLERS) for name in header]
+        short = ["_".join(words_of(name)) for name in header]
         return next((short.index(alias) for alias in self.aliases if alias in short), None)
 
 
 def normalised(cell: str) -> str:
-    """ "Bearing (°T)" gives bearing_t."""
+    """In lower case, with underscores between its words: bearing_t for "Bearing (°T)"."""
     return re.sub(r"[\W_º]+", "_", cell.replace("±", " plusminus ").lower()).strip("_")
+
+
+def words_of(name: str) -> list[str]:
+    """Those of a `normalised` name that say something."""
+    return [word for word in name.split("_") if word not in _FILLERS]
 
 
 class Header:
@@ -67,9 +72,10 @@ class Header:
         return self.cells[self.places[column]]
 
     @property
-    def unused(self) -> list[str]:
+    def unused(self) -> dict[int, str]:
+        """The titles of the other columns, by their place."""
         used = set(self.places.values())
-        return [cell for place, cell in enumerate(self.cells) if cell and place not in used]
+        return {place: cell for place, cell in enumerate(self.cells) if place not in used}
 
 
 class MissingColumnsError(InputError):

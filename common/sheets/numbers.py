@@ -18,12 +18,14 @@ _GROUPED = re.compile(r"[+-]?[0-9]+(?P<thousands>[.,])[0-9]{3}((?P=thousands)[0-
 _SIGNS = str.maketrans("−–′’‘´″”“º˚¡ø\ufffd", "--''''\"\"\"°°°°°")
 #: The wide forms of ASCII, which East Asian keyboards type.
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
+#: No longer cell is an angle, and matching one could take very long.
+LONGEST_ANGLE = 100
 _DECIMAL = r"(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)"
 _ANGLE = re.compile(
     rf"""(?P<before>[a-z])?\s*(?P<sign>[+-])?\s*
     (?:
         (?P<whole>[0-9]{{1,3}})(?:\s*(?P<mark>[°:*d]|deg)\s*|\s+)
-        (?:(?P<whole_minutes>[0-9]{{1,2}})(?:\s*[':m]\s*|\s+)(?P<seconds>{_DECIMAL})\s*(?:"|'')?
+        (?:(?P<whole_minutes>[0-9]{{1,2}})(?:\s*[':]\s*|\s+)(?P<seconds>{_DECIMAL})\s*(?:"|'')?
           |(?P<minutes>{_DECIMAL})\s*(?P<minute_mark>')?)
       | (?P<degrees>(?:[0-9]+(?:[.,][0-9\s]*)?|[.,][0-9]+)(?:e[+-]?[0-9]{{1,3}})?)\s*(?:°|deg(?:rees?|\.)?)?
     )
@@ -42,10 +44,8 @@ def parse_angle(name: str, cell: str) -> Angle:
     """Decimal degrees, or degrees, minutes and seconds. No angle has thousands, so any mark in it is a decimal one."""
     if _NUMBER.fullmatch(cell) and math.isfinite(deg := float(cell)):
         return Angle(deg)
-    text = _plain_signs(cell.replace("Â°", "°")).lower()
-    if text.startswith("'"):  # A spreadsheet's mark for text, or a pair of quotes.
-        text = text[1:] if "°" in text else text.strip("'")
-    match = _ANGLE.fullmatch(re.sub(r"°([.,][0-9]+)", r"\1°", text.strip()))
+    text = _with_plain_marks(cell)
+    match = _ANGLE.fullmatch(text) if len(text) <= LONGEST_ANGLE else None
     if not match or (match["before"] and match["after"]):
         raise InputError(f"{name} should be a number, or degrees and minutes as in 8°07.5', not {cell!r:.40}")
     word = match["before"] or match["after"] or ""
@@ -58,6 +58,15 @@ def parse_angle(name: str, cell: str) -> Angle:
     if not math.isfinite(deg):
         raise InputError(f"{name} should be a number, not {cell!r:.40}")
     return Angle(-deg if match["sign"] == "-" else deg, word)
+
+
+def _with_plain_marks(cell: str) -> str:
+    text = " ".join(_plain_signs(cell.replace("Â°", "°")).split())[: 2 * LONGEST_ANGLE]
+    if text.startswith("'"):  # A spreadsheet's mark for text, or a pair of quotes.
+        text = text[1:] if "°" in text else text.strip("'")
+    # In 8d06m30s the small letters are units, and no hemisphere.
+    text = re.sub(r"(d ?[0-9.,]+)m", r"\1'", re.sub(r"(m ?[0-9.,]+)s", r'\1"', text))
+    return re.sub(r"°([.,][0-9]+)", r"\1°", text).strip().lower()
 
 
 def _sexagesimal_deg(name: str, cell: str, match: re.Match[str]) -> float:
@@ -79,7 +88,8 @@ def _float(text: str) -> float:
 
 def _digits(cell: str) -> str:
     """Without the spaces and apostrophes that part thousands."""
-    return "".join(_plain_signs(cell).replace("'", "").replace("°", "").split())
+    text = " ".join(_plain_signs(cell).replace("°", "").split()).strip("'")
+    return re.sub(r"(?<=[0-9])[' ](?=[0-9]{3}(?![0-9]))|(?<![0-9]) | (?![0-9])", "", text)
 
 
 def decimal_mark(cells: Iterable[str], delimiter: str) -> str | None:

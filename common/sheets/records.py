@@ -1,7 +1,6 @@
 """Splits lines into cells as RFC 4180 does, except that a stray quote never swallows other rows."""
 
 import csv
-import itertools
 import re
 from collections import deque
 from collections.abc import Iterable, Iterator
@@ -11,7 +10,7 @@ from ..errors import InputError
 
 #: A quote that is still open after this many lines is a stray one.
 MOST_LINES_IN_A_RECORD = 200
-#: A line with this many numbers is a row of its own, and no part of a note. Every kind of sheet needs as many.
+#: A line with this many numbers looks like a row. Every kind of sheet needs as many.
 NUMBERS_IN_A_ROW = 3
 _STARTS_WITH_A_NUMBER = re.compile(r"""[\s"'+−–-]*[NSEW]?\s*[.,]?[0-9]""")
 
@@ -21,6 +20,8 @@ class Record(NamedTuple):
     #: How many lines it takes. A quoted cell may hold line ends.
     lines: int = 1
     has_stray_quote: bool = False
+    #: True if a properly quoted cell holds lines that look like rows.
+    may_hide_rows: bool = False
 
 
 class Lines:
@@ -61,7 +62,7 @@ def next_record(lines: Lines, delimiter: str, width: int | None) -> Record:
     if '"' not in line:
         return Record(unquoted)
     try:
-        record = _quoted_record(lines, delimiter, most_rows=0 if width is None else 1)
+        record = _quoted_record(lines, delimiter, width)
         if record is None:
             return _with_stray_quote(line, delimiter, width)
     except csv.Error as error:
@@ -72,24 +73,29 @@ def next_record(lines: Lines, delimiter: str, width: int | None) -> Record:
     return record
 
 
-def _quoted_record(lines: Lines, delimiter: str, most_rows: int) -> Record | None:
-    """None if a quote is still open when the record would take in more than `most_rows` rows."""
+def _quoted_record(lines: Lines, delimiter: str, width: int | None) -> Record | None:
+    """None if its quote is a stray one: it is never closed, or is closed by another row's stray quote."""
+    taken: list[str] = []
     is_left_open = False
 
     def continued() -> Iterator[str]:
         nonlocal is_left_open
-        yield (first := lines.peek() or "")
-        rows = int(_is_row(first, delimiter))
-        for line in itertools.takewhile(bool, map(lines.peek, range(1, MOST_LINES_IN_A_RECORD))):
-            rows += _is_row(line or "", delimiter)
-            if rows > most_rows:
-                break
-            yield line or ""
+        while len(taken) < MOST_LINES_IN_A_RECORD and (line := lines.peek(len(taken))) is not None:
+            taken.append(line)
+            yield line
         is_left_open = True
 
-    reader = csv.reader(continued(), delimiter=delimiter, skipinitialspace=True)
-    cells = next(reader)
-    return None if is_left_open else Record([cell.strip() for cell in cells], reader.line_num)
+    cells = [cell.strip() for cell in next(csv.reader(continued(), delimiter=delimiter, skipinitialspace=True))]
+    if is_left_open:
+        return None
+    if len(taken) == 1 or sum(looks_like_row(line, delimiter) for line in taken) <= (0 if width is None else 1):
+        return Record(cells, len(taken))
+    # A closing quote follows text and ends its cell. A ditto mark, or another stray quote, starts one.
+    mark = re.escape(delimiter)
+    is_closed_properly = re.match(rf'([^"]|"")*[^"\s{mark}]("")*\s*"\s*({mark}|$)', taken[-1])
+    if is_closed_properly and width is not None and len(cells) <= width:
+        return Record(cells, len(taken), may_hide_rows=True)
+    return None
 
 
 def _with_stray_quote(line: str, delimiter: str, width: int | None) -> Record:
@@ -99,5 +105,5 @@ def _with_stray_quote(line: str, delimiter: str, width: int | None) -> Record:
     return Record([cell.strip() for cell in cells], has_stray_quote=True)
 
 
-def _is_row(line: str, delimiter: str) -> bool:
+def looks_like_row(line: str, delimiter: str) -> bool:
     return sum(bool(_STARTS_WITH_A_NUMBER.match(cell)) for cell in line.split(delimiter)) >= NUMBERS_IN_A_ROW

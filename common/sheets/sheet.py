@@ -1,6 +1,7 @@
 """Streams the named columns of a CSV that may have any delimiter, a title, blank rows and comments."""
 
 import itertools
+import logging
 import re
 from collections.abc import Iterator, Sequence
 from decimal import Decimal
@@ -9,11 +10,15 @@ from typing import NamedTuple
 from ..errors import InputError
 from .columns import Column, Header, MissingColumnsError, normalised
 from .numbers import decimal_mark, parse_number
-from .records import Lines, Record, next_record
+from .records import Lines, Record, looks_like_row, next_record
+
+log = logging.getLogger(__name__)
 
 DELIMITERS = ",;\t|"
 #: The header is looked for in this many lines.
 MOST_TITLE_LINES = 10_000
+#: A header is taken for a title if another follows within this many lines, before any row.
+MOST_LINES_TO_TRUE_HEADER = 50
 #: The decimal mark is judged by this many rows, which are all that is ever held.
 SAMPLE_ROWS = 2000
 #: Each of these stands for the cell above it.
@@ -30,14 +35,21 @@ class Row(NamedTuple):
     fault: str | None
     #: True if it has a cell for each of the header's, and no quote is left open.
     is_regular: bool
+    #: Those of unused columns too.
+    all_cells: list[str]
 
 
 class Sheet:
-    def __init__(self, lines: Lines, required: Sequence[Sequence[Column]], optional: Sequence[Column] = ()) -> None:
-        """One column of each group in `required` is needed. Columns that neither lists are ignored."""
+    def __init__(
+        self, name: object, lines: Lines, required: Sequence[Sequence[Column]], optional: Sequence[Column] = ()
+    ) -> None:
+        """One column of each group in `required` is needed. Columns that neither lists are ignored.
+
+        `name` is what warnings call the file.
+        """
         if (lines.peek() or "").startswith("PK\x03\x04"):
             raise InputError("is a spreadsheet's own file; save it as CSV")
-        self._lines = lines
+        self._name, self._lines = name, lines
         self._delimiter, self.header = _find_header(lines, required, optional)
         self.header.check_unique()
         self._rest = self._read_rows()
@@ -53,6 +65,10 @@ class Sheet:
     def number(self, name: str, cell: str) -> Decimal:
         return parse_number(name, cell, self._decimal_mark)
 
+    def sample_of(self, place: int) -> set[str]:
+        """The cells at this place in the first rows, used or not, in lower case and without blank ones."""
+        return {cell.lower() for row in self._sample for cell in row.all_cells[place : place + 1] if cell}
+
     def _read_rows(self) -> Iterator[Row]:
         header, lines, width = self.header, self._lines, len(self.header.cells)
         places = [(column.name, place) for column, place in header.places.items()]
@@ -61,6 +77,9 @@ class Sheet:
         while lines.peek() is not None:
             line, record = lines.number, next_record(lines, self._delimiter, width)
             lines.skip(record.lines)
+            if record.may_hide_rows:
+                text = "%s line %d: a quoted cell runs on to line %d; if those lines are rows, remove its quotes"
+                log.warning(text, self._name, line, line + record.lines - 1)
             cells = {name: record.cells[place] if place < len(record.cells) else "" for name, place in places}
             if not any(cells.values()) or self._repeats_header(record):
                 continue
@@ -69,7 +88,9 @@ class Sheet:
             if not DITTO_MARKS.isdisjoint(cells.values()):
                 cells = {name: above.get(name, cell) if cell in DITTO_MARKS else cell for name, cell in cells.items()}
             above = cells
-            yield Row(line, cells, _fault(record, width), len(record.cells) == width and not record.has_stray_quote)
+            # After a power cut, a file may have zeros where nothing was written.
+            is_regular = len(record.cells) == width and not record.has_stray_quote and "\0" not in "".join(record.cells)
+            yield Row(line, cells, _fault(record, width), is_regular, record.cells)
 
     def _repeats_header(self, record: Record) -> bool:
         """As files that were joined do."""
@@ -84,15 +105,25 @@ def _find_header(lines: Lines, required: Sequence[Sequence[Column]], optional: S
         for delimiter in filter(line.__contains__, DELIMITERS) if '"' not in line else DELIMITERS:
             record = next_record(lines, delimiter, None)
             header = Header(record.cells, required, optional)
-            if not header.missing:
+            if not header.missing and not _header_follows(lines, record.lines, required):
                 lines.skip(record.lines)
                 return delimiter, header
-            if len(header.missing) < (len(nearest.missing) if nearest else len(required)):
+            if 0 < len(header.missing) < (len(nearest.missing) if nearest else len(required)):
                 nearest = header
         lines.skip(1)
     names = ", ".join(" or ".join(column.name for column in group) for group in required)
     lacks = f"; it lacks {', '.join(nearest.missing)}" if nearest else ""
     raise MissingColumnsError(f"needs a header row with the columns {names}{lacks}", nearest)
+
+
+def _header_follows(lines: Lines, start: int, required: Sequence[Sequence[Column]]) -> bool:
+    """As it does after a comment such as "# start, end, angle"."""
+    for line in map(lines.peek, range(start, start + MOST_LINES_TO_TRUE_HEADER)):
+        if line is None or any(looks_like_row(line, delimiter) for delimiter in DELIMITERS):
+            return False
+        if any(not Header(line.split(delimiter), required, ()).missing for delimiter in DELIMITERS):
+            return True
+    return False
 
 
 def _fault(record: Record, width: int) -> str | None:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from pdpdoa.common.errors import InputError, blaming
-from pdpdoa.common.sheets.columns import Column, Header, MissingColumnsError, normalised
+from pdpdoa.common.sheets.columns import Column, Header, MissingColumnsError, normalised, words_of
 from pdpdoa.common.sheets.numbers import parse_angle
 from pdpdoa.common.sheets.records import Lines
 from pdpdoa.common.sheets.sheet import Row, Sheet
@@ -20,17 +20,18 @@ from .json_lines import parse_json
 from .sheet_columns import (
     BAND,
     DATE,
-    EAST_WEST,
+    HEMISPHERES,
     LATITUDE,
     LONGITUDE,
-    NORTH_SOUTH,
     OPTIONAL,
     REQUIRED,
     SIGMA,
     TIME,
     TRUE_BEARING,
+    advice_on_magnetic_cells,
     advice_on_unused,
     check_no_minutes,
+    hemisphere_places,
 )
 
 log = logging.getLogger(__name__)
@@ -41,8 +42,6 @@ DEFAULT_BAND = "signal"
 NO_NUMBER = frozenset({"", "nan", "na", "n/a", "null", "none", "nil", "-", "–", "—", "?"})
 #: A few damaged rows are left out, as a power cut makes them. Above this share, the sheet itself is wrong.
 MOST_DAMAGED_SHARE = 0.2
-#: The words of each hemisphere, the positive one first.
-HEMISPHERES = {LATITUDE: (("n", "north"), ("s", "south")), LONGITUDE: (("e", "east"), ("w", "west"))}
 
 
 class _CutListError(InputError):
@@ -51,9 +50,10 @@ class _CutListError(InputError):
 
 def read(lines: Lines, path: Path, damage: Damage) -> Iterator[Sighting]:
     with blaming(path):
-        cells = _Cells(sheet := _open(lines), path)
-        check_no_minutes(sheet.header)
-    for advice in advice_on_unused(sheet.header):
+        sheet = _open(lines, path)
+        check_no_minutes(sheet)
+    cells = _Cells(sheet, path)
+    for advice in advice_on_unused(sheet.header, cells.hemisphere_places.values()) + advice_on_magnetic_cells(sheet):
         log.warning("%s: %s", path, advice)
     rows, count = sheet.rows(), 0
     while True:
@@ -76,9 +76,9 @@ def read(lines: Lines, path: Path, damage: Damage) -> Iterator[Sighting]:
         raise InputError(damage.first)
 
 
-def _open(lines: Lines) -> Sheet:
+def _open(lines: Lines, path: Path) -> Sheet:
     try:
-        return Sheet(lines, [[column] for column in REQUIRED], OPTIONAL)
+        return Sheet(path, lines, [[column] for column in REQUIRED], OPTIONAL)
     except MissingColumnsError as error:
         advice = advice_on_unused(error.nearest) if error.nearest else []
         raise InputError("; ".join([str(error), *advice])) from None
@@ -90,14 +90,15 @@ class _Cells:
     def __init__(self, sheet: Sheet, path: Path) -> None:
         self._sheet, self._path = sheet, path
         header = sheet.header
-        self._columns = [column for column in header.places if column not in (DATE, NORTH_SOUTH, EAST_WEST)]
+        self._columns = [column for column in header.places if column is not DATE]
+        self.hemisphere_places = hemisphere_places(sheet)
         #: An optional column under an alias may be meant otherwise, so what it holds never refuses the sheet.
         self._guessed = {
             column for column in (SIGMA, TIME) if column in header.places and not _is_named(header, column)
         }
         self._has_warned: set[Column] = set()
         self._has_told_zone = False
-        self._title_words = {column: normalised(header.title(column)).split("_") for column in header.places}
+        self._title_words = {column: words_of(header.names[place]) for column, place in header.places.items()}
 
     def keys(self, row: Row) -> dict[str, Any]:
         if row.fault:
@@ -107,7 +108,7 @@ class _Cells:
         keys: dict[str, Any] = {BAND.name: DEFAULT_BAND}
         for column in self._columns:
             try:
-                if (value := self._value(column, row.cells)) is not None:
+                if (value := self._value(column, row)) is not None:
                     keys[column.name] = value
             except InputError as error:
                 if column not in self._guessed:
@@ -118,16 +119,17 @@ class _Cells:
                 self._has_warned.add(column)
         return keys
 
-    def _value(self, column: Column, cells: dict[str, str]) -> Any:
-        name, cell = column.name, cells[column.name]
+    def _value(self, column: Column, row: Row) -> Any:
+        name, cell = column.name, row.cells[column.name]
         if column.is_text and column is not TIME:
             return _text_value(name, cell)
         if cell.lower() in NO_NUMBER:
             return None
         if column is TIME:
-            return self._time_ns(cell, cells.get(DATE.name, ""))
+            return self._time_ns(cell, row.cells.get(DATE.name, ""))
         if column is LATITUDE or column is LONGITUDE:
-            hemisphere = cells.get((NORTH_SOUTH if column is LATITUDE else EAST_WEST).name, "")
+            place = self.hemisphere_places.get(column, len(row.all_cells))
+            hemisphere = "".join(row.all_cells[place : place + 1]).lower().strip(".")
             return self._coordinate_deg(column, cell, hemisphere)
         if name.endswith("_deg"):
             return _angle_deg(column, cell)
@@ -149,8 +151,7 @@ class _Cells:
         """Its hemisphere may stand in the cell, in a column of its own, or in the title."""
         deg, word = parse_angle(column.name, cell)
         positive, negative = HEMISPHERES[column]
-        if not word and hemisphere.isalpha():
-            word = hemisphere.lower()
+        word = word or hemisphere
         if word and word not in positive + negative:
             letters = f"{positive[0].upper()} or {negative[0].upper()}"
             raise InputError(f"{column.name} may be marked {letters}, not {word.upper()!r:.20}; are columns swapped?")

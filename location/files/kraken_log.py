@@ -52,7 +52,7 @@ def read(lines: Lines, path: Path, damage: Damage) -> Iterator[Sighting]:
             continue
         try:
             line = _parse(text)
-            sighting = read_sighting(_keys(line), "it")
+            sighting = read_sighting(_keys(line), "")
         except (ValueError, OverflowError) as error:
             damage.note(number, str(error) if isinstance(error, InputError) else "has a field that is not a number")
             continue
@@ -70,8 +70,8 @@ def read(lines: Lines, path: Path, damage: Damage) -> Iterator[Sighting]:
 def _parse(text: str) -> _Line:
     fields = [field.strip() for field in text.strip("\0 ,\n").split(",")]
     name, after = fields[FIELDS_BEFORE_NAME:-FIELDS_AFTER_NAME], fields[-FIELDS_AFTER_NAME:]
-    if not 1 <= len(name) <= MOST_COMMAS_IN_NAME + 1 or after[5:9] != ["R"] * 4 or not fields[5].isalpha():
-        raise InputError(f"is cut short or damaged: it has {len(fields)} fields, and a KrakenSDR writes 377")
+    if not 1 <= len(name) <= MOST_COMMAS_IN_NAME + 1 or after[5:9] != ["R"] * 4 or not fields[5][:1].isalpha():
+        raise InputError(f"is cut short or damaged: its {len(fields)} fields are not the 377 that a KrakenSDR writes")
     time_ms, angle_deg, confidence, _, frequency_hz = map(float, fields[:5])
     latitude_deg, longitude_deg, gps_deg, compass_deg = map(float, after[:4])
     # The first software gives the heading in both fields. The suite gives it in one, and 0 in the other.

@@ -41,7 +41,10 @@ def read(tmp_path, content):
         PLAIN.replace("compass_deg", '"Bearing\n(°T)"').replace("füchs,b", '",b'),
         PLAIN.replace("50.125", "N 50°07'30\"").replace("-8.25", "8°15'W").replace("45.5", "045°30'T"),
         GERMAN.replace("50,125", '"50° 7\' 30,0"" N"').replace("-8,25", "-8º15,0´").encode("cp1252"),
-        PLAIN.replace("longitude_deg", "Long (W)").replace("-", ""),
+        PLAIN.replace("longitude_deg", "Long (W deg)").replace("-", ""),
+        PLAIN.replace("longitude_deg", ",Lon").replace("-", "W.,"),
+        PLAIN.replace("50.125", "50d07m30s").replace("-8.25", "8d 15m W"),
+        "# lat, lon, bearing\n\n" + PLAIN,
         PLAIN.replace("longitude_deg", "Lon,E/W").replace("-8.25", "8.25,W").replace("-8.1", "8.1,w"),
     ],
 )
@@ -100,6 +103,12 @@ def test_no_quote_in_a_note_drops_a_row(tmp_path, notes, column):
     assert [(each.place, each.directions[0].deg) for each in found] == [((50, 8), deg) for deg in range(4)]
 
 
+def test_a_properly_quoted_note_stays_one_cell_though_it_looks_like_a_row(tmp_path, caplog):
+    found = sightings(tmp_path, 'lat,lon,bearing,note\n50,8,45,"three tries:\n44, 45, 47, took one"\n51,9,46,\n')
+    assert [each.place for each in found] == [(50, 8), (51, 9)]
+    assert "line 2: a quoted cell runs on to line 3" in caplog.text
+
+
 def test_ditto_marks_stand_for_the_cell_above(tmp_path):
     first, second = read(tmp_path, 'station,band,lat,lon,bearing,sigma\na,fox,50,8,45,3\n",",51,9,46,4\n')
     assert (first[:2], second) == (("fox", "a"), ("fox", "a", (51, 9), ((46, 4, 1),), None))
@@ -138,6 +147,10 @@ def test_without_a_band_another_column_tells_the_transmitters_apart(tmp_path):
     [
         ("time", "10:15", "line 2: a time should have its date first"),
         ("time", "02/05/2026 10:15", "line 2: a time should have its date first"),
+        ("time", "2026-05-02 10.15", "line 2: a time should have"),
+        ("time", "2026-05-02 10:15-10:20", "line 2: a time should have"),
+        ("SD", "500", "'SD' is not used"),
+        ("North", "Magnetic", "'North' calls some rows magnetic"),
         ("sigma", "good", "line 2: sigma_deg should be a number"),
         ("Error (m)", "5", "'Error (m)' is not used"),
         ("Declination", "3", "'Declination' is not used; bearings must be from true north"),
@@ -160,7 +173,9 @@ def test_a_further_column_that_cannot_be_used_gets_a_warning_and_no_refusal(tmp_
         (PLAIN.replace("45.5", "045M"), "line 2: '045M' is a magnetic bearing"),
         ("Zone,Easting,Northing,Bearing\n32U,428000,5539000,45\n", "'Easting' is not used; .* UTM"),
         (PLAIN.replace("50.125", "5539000"), "line 2: latitude_deg should be in degrees.* UTM"),
-        ("Lat deg,Lat min,Lon deg,Lon min,Bearing\n50,7.5,8,15,45\n", "'Lat min' holds minutes or seconds"),
+        ("Lat deg,Lat min,Lon deg,Lon min,Bearing\n50,7.5,8,15,45\n", "column 2 seems to hold the latitude's minutes"),
+        ("Lat,,,Lon,,,Bearing\n50°,7,30,8°,15,0,45\n", "column 2 seems to hold"),
+        (PLAIN.replace("45.5", "45." + " " * 10_000 + "x y"), "line 2: compass_deg should be a number"),
         (PLAIN.replace("50.125", "50.125E"), "line 2: latitude_deg may be marked N or S"),
         (PLAIN.replace("-8.25", "00007.5W"), "line 2: .* NMEA"),
         (PLAIN.replace("45.5", "45°5"), "line 2: .* minutes or in tenths"),
