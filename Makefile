@@ -4,7 +4,7 @@ FOLDERS := $(patsubst %/py.typed,%,$(wildcard */py.typed))
 
 KERNEL_TESTS := tests/common tests/dsp tests/estimation tests/drivers/sim tests/service/pipeline/test_scan.py
 
-.PHONY: run demo kernels test test-128 test-512 lint bench clean
+.PHONY: run demo kernels test test-128 test-512 lint scorecard bench clean
 
 run: .venv/installed  ## the daemon on a simulated circle, with its bearings on screen
 	@$(BIN)/pdpdoa listen & listener=$$!; $(BIN)/pdpdoa serve --config deploy/examples/circle.toml & daemon=$$!; \
@@ -40,6 +40,9 @@ lint: .venv/installed-dev
 	for folder in $(FOLDERS); do ln -sfn ../../../$$folder build/typing/pdpdoa/$$folder; done
 	MYPYPATH=build/typing $(BIN)/mypy -p pdpdoa
 	MYPYPATH=build/typing $(BIN)/mypy benchmarks
+
+scorecard: .venv/installed-dev
+	$(BIN)/python benchmarks/scorecard.py
 
 bench: .venv/installed-dev
 	$(BIN)/python benchmarks/estimator.py

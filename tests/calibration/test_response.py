@@ -18,8 +18,8 @@ from pdpdoa.estimation.arrays.measured import MeasuredArray
 from pdpdoa.estimation.estimator import ModelEstimator
 from pdpdoa.service.acquisition.references import from_recording, from_schedule
 
-from support.crowds import bearings_of, crowd, found_and_covered, spaced_deg
-from support.offline import RATE_HZ, Bench, estimate, make_config, windows
+from support.crowds import crowd, found_and_covered, spaced_deg
+from support.offline import RATE_HZ, Bench, bearings_of, estimate, make_config, windows
 from support.signals import (
     ARRAYS,
     HALF_WAVE_M,

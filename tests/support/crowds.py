@@ -4,7 +4,6 @@ import itertools
 
 import numpy as np
 
-from .offline import windows
 from .signals import apart_deg, noise, steering
 
 SAMPLES = 1000
@@ -34,10 +33,6 @@ def crowd(rng, positions_m, angles_deg, snrs_db=(15, 9), echo=False, errors=(0, 
         clean = responses * 10 ** (np.array(snrs_db[: len(own_deg)]) / 20) @ waveforms
         made.append(0.01 * (clean * channel_errors(rng, elements, *errors)[:, None] + noise(rng, elements, SAMPLES)))
     return np.array(made, np.complex64)
-
-
-def bearings_of(iq, positions_m, **sections):
-    return windows(np.hstack(iq), SAMPLES, positions_m, **sections).bearings
 
 
 def matched(angles_deg, truths_deg):

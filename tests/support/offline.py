@@ -13,9 +13,10 @@ from pdpdoa.service.pipeline.offline import run_recording
 from pdpdoa.service.pipeline.pipeline import Pipeline
 from pdpdoa.service.pipeline.stored import Stored
 
-from .signals import ARRAYS, FREQUENCY_HZ
+from .crowds import SAMPLES
+from .signals import ARRAYS, FREQUENCY_HZ, RATE_HZ
+from .spectra import CIRCLE_M
 
-RATE_HZ = 2.4e6
 POSITIONS_M = ARRAYS["r2-5"]
 ARRAY_TOML = f"[array]\npositions_m = {POSITIONS_M.tolist()}\n"
 
@@ -94,3 +95,20 @@ def windows(iq, samples, positions_m, **sections):
     sections = {"squelch": {"enabled": False}} | sections
     sections["estimator"] = {"window_s": samples / RATE_HZ} | sections.get("estimator", {})
     return Bench(make_config(positions_m, **{"publish": {"snapshots": False}} | sections)).feed(iq)
+
+
+def bearings_of(iq, positions_m, **sections):
+    return windows(np.hstack(iq), SAMPLES, positions_m, **sections).bearings
+
+
+def scanned(iq, positions_m=CIRCLE_M, frequency_hz=FREQUENCY_HZ, rate_hz=RATE_HZ, block_samples=4096, **sections):
+    """The bearings, with their offsets from the centre and their times from the start."""
+    bench = Bench(make_config(positions_m, **{"scan": {}} | sections), Tuning(frequency_hz, rate_hz))
+    blocks = list(bench.timeline.split(iq.astype(np.complex64), bench.tuning, block_samples))
+    for block in blocks:
+        bench.pipeline.process(block)
+    for bearing in bench.finish().bearings:
+        bearing["offset_hz"] = bearing["frequency_hz"] - frequency_hz
+        bearing["start_s"] = (bearing["time_ns"] - blocks[0].time_ns) / 1e9
+        bearing["stop_s"] = bearing["start_s"] + bearing["samples"] / bearing["sample_rate_hz"]
+    return bench.bearings

@@ -4,6 +4,7 @@ import numpy as np
 
 C = 299_792_458.0
 FREQUENCY_HZ = 1e9
+RATE_HZ = 2.4e6
 HALF_WAVE_M = C / FREQUENCY_HZ / 2
 R1 = [0, 5, 10.5, 16.5, 23, 30, 37.5, 45.5]
 R2 = [0, 0.4, 2.4, 4, 9.2, 10.4, 13.6, 16.4]

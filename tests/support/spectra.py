@@ -5,10 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import scipy.fft
 
-from pdpdoa.drivers.source import Tuning
-
-from .offline import RATE_HZ, Bench, make_config
-from .signals import FREQUENCY_HZ, PLANES, apart_deg, noise, steering, tone
+from .signals import FREQUENCY_HZ, PLANES, RATE_HZ, apart_deg, noise, steering, tone
 
 CIRCLE_M = PLANES["5 at 0.35"]
 WINDOW_S = 0.05
@@ -96,19 +93,6 @@ def hops(rng, seconds, channels_hz, snr_db, first_s=0.0, angle_deg=70.0):
         offset_hz = rng.choice(np.setdiff1d(channels_hz, [own.offset_hz for own in sent[-6:]]))
         sent.append(Sent("noise", offset_hz, 20e3, angle_deg, snr_db, start_s, start_s + 0.01))
     return sent
-
-
-def scanned(iq, positions_m=CIRCLE_M, frequency_hz=FREQUENCY_HZ, rate_hz=RATE_HZ, block_samples=4096, **sections):
-    """The bearings, with their offsets from the centre and their times from the start."""
-    bench = Bench(make_config(positions_m, **{"scan": {}} | sections), Tuning(frequency_hz, rate_hz))
-    blocks = list(bench.timeline.split(iq.astype(np.complex64), bench.tuning, block_samples))
-    for block in blocks:
-        bench.pipeline.process(block)
-    for bearing in bench.finish().bearings:
-        bearing["offset_hz"] = bearing["frequency_hz"] - frequency_hz
-        bearing["start_s"] = (bearing["time_ns"] - blocks[0].time_ns) / 1e9
-        bearing["stop_s"] = bearing["start_s"] + bearing["samples"] / bearing["sample_rate_hz"]
-    return bench.bearings
 
 
 def is_of(bearing, own, within_deg=3):

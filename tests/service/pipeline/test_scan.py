@@ -9,9 +9,9 @@ from pdpdoa.calibration.reference import measure
 from pdpdoa.drivers.source import Tuning
 
 from support.crowds import channel_errors, misleads
-from support.offline import POSITIONS_M, Bench, estimate, make_config, write_sigmf
+from support.offline import POSITIONS_M, Bench, estimate, make_config, scanned, write_sigmf
 from support.signals import C, apart_deg, noise, scene, steering, tone
-from support.spectra import CIRCLE_M, Sent, hops, is_of, mixed, scanned, score, stream
+from support.spectra import CIRCLE_M, Sent, hops, is_of, mixed, score, stream
 
 #: Most tests need only a tenth of the usual stream, at the usual resolution.
 NARROW_HZ = 300e3

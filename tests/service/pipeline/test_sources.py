@@ -5,8 +5,8 @@ import pytest
 
 from pdpdoa.drivers.source import Tuning
 
-from support.crowds import SAMPLES, bearings_of, crowd, found_and_covered, misleads, source_columns, spaced_deg
-from support.offline import RATE_HZ, Bench, make_config
+from support.crowds import SAMPLES, crowd, found_and_covered, misleads, source_columns, spaced_deg
+from support.offline import RATE_HZ, Bench, bearings_of, make_config
 from support.signals import ARRAYS, HALF_WAVE_M, PANEL_M, PLANES, apart_deg, noise, scene, steering, tone
 
 CIRCLE_M, LINE_M, ROW_M = PLANES["5 at 0.35"], ARRAYS["r2-5"], np.arange(4) * HALF_WAVE_M

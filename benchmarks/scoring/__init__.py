@@ -1,0 +1,1 @@
+"""The scorecard's scenes, and how their answers are scored."""
