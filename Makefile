@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 FOLDERS := $(patsubst %/py.typed,%,$(wildcard */py.typed))
 
-KERNEL_TESTS := tests/common tests/dsp tests/estimation tests/drivers/sim tests/service/pipeline/test_scan.py
+KERNEL_TESTS := tests/common tests/dsp tests/estimation tests/drivers/sim tests/processing/test_scan.py
 
 .PHONY: run demo kernels test test-128 test-512 lint scorecard bench clean
 

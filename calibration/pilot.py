@@ -14,8 +14,8 @@ import numpy as np
 from pdpdoa.common.array_types import Complexes, Samples
 from pdpdoa.dsp import DEFAULT_FALSE_ALARM
 from pdpdoa.dsp.bands.passband import Passband
+from pdpdoa.dsp.eigenstructure import POOR_SECOND_POWER_RATIO, Eigenstructure, phase_change
 from pdpdoa.dsp.squelch import holds_signal
-from pdpdoa.dsp.wavefront import POOR_SECOND_SHARE, Wavefront, phase_change
 from pdpdoa.dsp.window import Window
 from pdpdoa.estimation.arrays.model import ArrayModel
 from pdpdoa.estimation.windows.lobes import LobeFinder
@@ -135,7 +135,7 @@ class PilotTracker:
         return self._checks[count]
 
     def _is_quiet(self, window: Window, memory: float) -> bool:
-        return not holds_signal(window, window.samples / (memory * self._band.noise_memory), DEFAULT_FALSE_ALARM)
+        return not holds_signal(window, window.samples / (memory * self._band.correlation_length), DEFAULT_FALSE_ALARM)
 
     def _hold(self, iq: Samples) -> None:
         self._recent.append(iq)
@@ -155,40 +155,44 @@ class PilotTracker:
         if wave and measured and self._judge(measured):
             self.doubt = self._candidate = None
             self._spectrum.learn(screened)
-            if (turns := wave.centre_turns) is not None:
+            if (turns := wave.centre_cycles) is not None:
                 self.offset_hz = self._band.offset_hz + self._band.from_centre_hz(turns)
         elif self.phases and not self.doubt and self.phases.unheard_s > self._timeout_s:
             self.doubt = f"the pilot has not been heard for {self._timeout_s:g} s"
 
-    def _add_to_sum(self, screened: Screened) -> Wavefront | None:
+    def _add_to_sum(self, screened: Screened) -> Eigenstructure | None:
         """The sum's wavefront, once that gives the phases well enough. A new sum begins then."""
         self._sum.add(np.ascontiguousarray(screened.iq))
         self._memory = max(self._memory, screened.memory)
         wave, summed_s = self._heard(self._sum, self._memory), self._sum.samples / self._band.output_rate_hz
         is_deciding = self.doubt in (JUMPED, NOT_THE_PILOT) and summed_s < CONFIRM_S
-        if wave and is_deciding and wave.own_phase_variance > DECIDING_VARIANCE:
+        if wave and is_deciding and wave.noise_phase_variance > DECIDING_VARIANCE:
             return None
         # Until the pilot has been heard, a long sum would find only the receiver's spurs.
         if wave or not self.phases or summed_s > self._timeout_s / 2:
             self._sum, self._memory = Window(self._steering.size), 1.0
         return wave
 
-    def _heard(self, window: Window, memory: float) -> Wavefront | None:
+    def _heard(self, window: Window, memory: float) -> Eigenstructure | None:
         """The window's wavefront, if that is strong enough to give the phases."""
-        wave = Wavefront.of(window, memory * self._band.noise_memory)
-        if wave and wave.own_phase_variance <= WORST_VARIANCE and holds_signal(window, wave.looks, DEFAULT_FALSE_ALARM):
+        wave = Eigenstructure.of(window, memory * self._band.correlation_length)
+        if (
+            wave
+            and wave.noise_phase_variance <= WORST_VARIANCE
+            and holds_signal(window, wave.looks, DEFAULT_FALSE_ALARM)
+        ):
             return wave
         return None
 
-    def _measure(self, wave: Wavefront, screened: Screened) -> PilotMeasurement | None:
-        if not wave.live.all() or wave.second_share > POOR_SECOND_SHARE:
+    def _measure(self, wave: Eigenstructure, screened: Screened) -> PilotMeasurement | None:
+        if not wave.live.all() or wave.second_power_ratio > POOR_SECOND_POWER_RATIO:
             return None
         return PilotMeasurement(
             phasors=np.exp(1j * np.angle(wave.vector)) * self._steering.conj(),
             variances=wave.channel_phase_variance,
             log_levels=np.log(wave.levels),
             noise_share=wave.noise,
-            second_share=wave.second_share,
+            second_power_ratio=wave.second_power_ratio,
             shows_pilot=screened.shows_pilot,
         )
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pdpdoa.common.array_types import Complexes, Floats
-from pdpdoa.dsp.wavefront import phase_change
+from pdpdoa.dsp.eigenstructure import phase_change
 
 #: A change of more standard deviations than this is not noise.
 NOISE_SIGMAS = 5.0
@@ -40,7 +40,7 @@ class PilotMeasurement:
     log_levels: Floats
     #: The shares of noise and of a second wavefront, which bias the levels and the phases.
     noise_share: float
-    second_share: float
+    second_power_ratio: float
     #: Whether a signal stands out at the pilot's own frequency.
     shows_pilot: bool
 
@@ -86,7 +86,7 @@ class PilotPhases:
             self._drift.add(weight * change, self.unheard_s, self.variance)
         else:
             step_variance = max(step_variance, _spread(phase_change(measured.phasors, self._trusted[0])))
-        self._step_variance = max(self._step_variance, step_variance, (measured.second_share / 2) ** 2)
+        self._step_variance = max(self._step_variance, step_variance, (measured.second_power_ratio / 2) ** 2)
         self.phasors, self.unheard_s, self._has_jumped = self.phasors * np.exp(1j * weight * change), 0.0, False
         self.variance = (1 - weight) ** 2 * self.variance + weight**2 * measured.variance
         # A drift that hides in each window's noise still shows in the mean of what the average leaves.

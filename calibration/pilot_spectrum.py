@@ -63,7 +63,7 @@ class PilotSpectrum:
 
     def _lower_quartile(self, power: Floats) -> float:
         band = self._band
-        from_centre = np.abs((np.fft.fftfreq(power.size) - band.centre_turns + 0.5) % 1 - 0.5)
+        from_centre = np.abs((np.fft.fftfreq(power.size) - band.centre_cycles + 0.5) % 1 - 0.5)
         inside = np.sort(power[from_centre <= band.bandwidth_hz / band.output_rate_hz / 2])
         return float(inside[inside.size // 4])
 

@@ -11,8 +11,8 @@ from pdpdoa.drivers.source import Tuning
 from pdpdoa.dsp import DEFAULT_FALSE_ALARM
 from pdpdoa.dsp.bands.channelizer import fitted_to, select_band
 from pdpdoa.dsp.bands.passband import Passband
+from pdpdoa.dsp.eigenstructure import POOR_SECOND_POWER_RATIO, Eigenstructure, phase_change
 from pdpdoa.dsp.squelch import holds_signal
-from pdpdoa.dsp.wavefront import POOR_SECOND_SHARE, Wavefront, phase_change
 from pdpdoa.dsp.window import Window
 from pdpdoa.estimation.arrays.layout import SPEED_OF_LIGHT_M_S, Positions, as_xyz, unit_vectors
 
@@ -91,11 +91,11 @@ def measure(
     else:
         selector = Passband(rate_hz, 0.0, rate_hz * (ALIGNED_WIDTH if aligned is lags else 1))
     with blaming(_name(label, angle_deg) if label == LIVE else label):
-        wave = _trusted_wavefront(select_band(iq, selector, aligned), selector.noise_memory)
+        wave = _trusted_wavefront(select_band(iq, selector, aligned), selector.correlation_length)
 
-    offset_hz = spectrum.centre_turns * rate_hz if spectrum else selector.offset_hz
+    offset_hz = spectrum.centre_cycles * rate_hz if spectrum else selector.offset_hz
     is_rough = band_hz or (lags is None and iq.shape[1] < FINE_SPECTRUM_SAMPLES)
-    if is_rough and (turns := wave.centre_turns) is not None:
+    if is_rough and (turns := wave.centre_cycles) is not None:
         offset_hz = selector.offset_hz + selector.from_centre_hz(turns)
     response, delays = wave.levels * np.exp(1j * np.angle(wave.vector)), None
     if lags is not None:
@@ -116,11 +116,11 @@ def measure(
     )
 
 
-def _trusted_wavefront(iq: Samples, noise_memory: float) -> Wavefront:
+def _trusted_wavefront(iq: Samples, correlation_length: float) -> Eigenstructure:
     if iq.shape[1] < MIN_SAMPLES:
         raise InputError(f"the reference is too short: it gives {iq.shape[1]} samples, and {MIN_SAMPLES} are needed")
     window = Window.of(iq)
-    wave = Wavefront.of(window, noise_memory)
+    wave = Eigenstructure.of(window, correlation_length)
     advice = "make it stronger, or pass --band if it is narrow"
     if wave is None or not holds_signal(window, wave.looks, DEFAULT_FALSE_ALARM):
         raise InputError(f"the reference is too weak: the channels share no signal; {advice}")
@@ -131,20 +131,20 @@ def _trusted_wavefront(iq: Samples, noise_memory: float) -> Wavefront:
         )
     if wave.snr_db < WEAKEST_SNR_DB:
         raise InputError(f"the reference is too weak: {wave.snr_db:.1f} dB SNR, under {WEAKEST_SNR_DB:g} dB; {advice}")
-    if (error_deg := math.degrees(math.sqrt(wave.own_phase_variance))) > WORST_PHASE_DEG:
+    if (error_deg := math.degrees(math.sqrt(wave.noise_phase_variance))) > WORST_PHASE_DEG:
         raise InputError(f"the reference is too weak for its length: it gives the phases only to {error_deg:.0f}°")
-    if wave.second_share > POOR_SECOND_SHARE:
+    if wave.second_power_ratio > POOR_SECOND_POWER_RATIO:
         raise InputError(
             "the reference is inconsistent: it holds a second signal, or its phases change while it lasts "
-            f"(a second wavefront is only {-10 * math.log10(wave.second_share):.0f} dB down)"
+            f"(a second wavefront is only {-10 * math.log10(wave.second_power_ratio):.0f} dB down)"
         )
-    _check_steady(iq, wave, noise_memory)
+    _check_steady(iq, wave, correlation_length)
     return wave
 
 
-def _check_steady(iq: Samples, whole: Wavefront, noise_memory: float) -> None:
+def _check_steady(iq: Samples, whole: Eigenstructure, correlation_length: float) -> None:
     for samples in np.array_split(iq, PARTS, axis=1):
-        part = Wavefront.of(Window.of(samples), noise_memory)
+        part = Eigenstructure.of(Window.of(samples), correlation_length)
         if part and part.live.all() and part.snr_db > WEAKEST_SNR_DB:
             drift_deg = np.degrees(np.abs(phase_change(part.vector, whole.vector)))
             if (drift_deg > WORST_DRIFT_DEG + 4 * np.degrees(np.sqrt(part.channel_phase_variance))).any():

@@ -23,7 +23,7 @@ WORST_DELAY_SAMPLES = 0.05
 @dataclass(frozen=True, eq=False)
 class Spectrum:
     #: The signal's mean frequency, in turns a sample.
-    centre_turns: float
+    centre_cycles: float
     #: How late each channel is against their mean, or None if the signal is too narrow to tell.
     delay_samples: Floats | None = None
     delay_variance: float = 0.0

@@ -16,7 +16,7 @@ from pdpdoa.common.units import hertz_spelt, in_hertz, plain_spellings
 from pdpdoa.estimation.arrays.model import ArrayModel
 
 if TYPE_CHECKING:
-    from pdpdoa.service.config.schema import Config
+    from pdpdoa.config.schema import Config
 
 log = logging.getLogger(__name__)
 
@@ -80,7 +80,7 @@ Force = Annotated[bool, typer.Option("--force", help="Replace files that exist."
 
 
 def load(path: Path | None) -> "Config":
-    from pdpdoa.service.config.file import load_config
+    from pdpdoa.config.file import load_config
 
     return load_config(path)
 

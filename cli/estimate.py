@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from pdpdoa.common.errors import InputError
-from pdpdoa.service.stream.messages import COLUMNS, BearingReport, Envelope, SnapshotsReport
+from pdpdoa.processing.messages import COLUMNS, BearingReport, Envelope, SnapshotsReport
 
 from .common import ConfigFile, Datatype, FileChannels, RecordedFrequency, RecordedRate, Variable, load, progress
 from .rows import RowFormat, RowWriter
@@ -35,8 +35,8 @@ def estimate(
     if snapshots and not settings.bands:
         raise InputError("--snapshots: the scan gives none; add a [[band]], or leave [scan] out")
     from pdpdoa.drivers.recordings.plain.reader import PlainRecording
+    from pdpdoa.processing.offline import run_recording
     from pdpdoa.service.acquisition.sources import open_for
-    from pdpdoa.service.pipeline.offline import run_recording
 
     opened = open_for(
         settings,

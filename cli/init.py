@@ -66,9 +66,9 @@ def init(
         _write_deploy(deploy, force)
         if not (source or frequency_hz or output):
             return
-    from pdpdoa.service.config.file import config_of
-    from pdpdoa.service.config.review import KRAKEN_RATE_HZ, array_in_words, warnings_of
-    from pdpdoa.service.config.starter import Starter
+    from pdpdoa.config.file import config_of
+    from pdpdoa.config.review import KRAKEN_RATE_HZ, array_in_words, warnings_of
+    from pdpdoa.config.starter import Starter
 
     given = {"--source": source, "--frequency-hz": frequency_hz, "-o": output}
     if (missing := [flag for flag, value in given.items() if value is None]) and not sys.stdin.isatty():

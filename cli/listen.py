@@ -35,8 +35,9 @@ def listen(
     server_key: ServerKeys = None,
 ) -> None:
     """Show the stream: a live table on a terminal, JSON Lines in a pipe."""
-    from pdpdoa.service.stream.endpoints import DEFAULT_ENDPOINT, as_endpoint
-    from pdpdoa.service.stream.messages import keys_of
+    from pdpdoa.common.addresses import DEFAULT_ENDPOINT
+    from pdpdoa.processing.messages import keys_of
+    from pdpdoa.service.stream.endpoints import as_endpoint
     from pdpdoa.service.stream.subscription import Subscription, silence_hint
 
     endpoints = list(map(as_endpoint, endpoints or [DEFAULT_ENDPOINT]))

@@ -13,9 +13,9 @@ from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
+from pdpdoa.processing.messages import BearingReport, keys_of
 from pdpdoa.service.client import Bearing, Message, Source, Status
 from pdpdoa.service.heard import HeardSignals
-from pdpdoa.service.stream.messages import BearingReport, keys_of
 
 STALE_S = 3.0
 SCAN_TOPIC = "bearing/scan/"

@@ -51,8 +51,8 @@ def record(
     settings = load(config)
     from pdpdoa.drivers.recordings.sigmf_writer import SigmfWriter
     from pdpdoa.location.pose.logbook import Logbook
+    from pdpdoa.processing.front_end import FrontEnd
     from pdpdoa.service.acquisition.capture import Capture
-    from pdpdoa.service.pipeline.front_end import FrontEnd
 
     about = {
         "core:author": settings.station,

@@ -14,7 +14,7 @@ from .common import OptionalConfigFile, load, on_stop_signal
 
 if TYPE_CHECKING:
     from pdpdoa.calibration.active import ActiveCalibration
-    from pdpdoa.service.config.schema import Config
+    from pdpdoa.config.schema import Config
 
 log = logging.getLogger(__name__)
 
@@ -51,9 +51,9 @@ def check(
     """
     if file and config:
         raise InputError("name one configuration, with or without --config")
+    from pdpdoa.config.review import understood, warnings_of
     from pdpdoa.drivers.recordings.replay import ReplaySource
     from pdpdoa.service.acquisition.sources import make_source
-    from pdpdoa.service.config.review import understood, warnings_of
     from pdpdoa.service.preflight import check_settings, exposure_warnings
 
     settings = load(path := file or config)

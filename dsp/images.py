@@ -10,7 +10,7 @@ STRONGEST_IMAGE = 0.03
 CHANCE_TIMES = 4.0
 
 
-class ImageSums:
+class ImageCorrelator:
     """Correlates a band's samples with those of its mirror, channel by channel, since each has its own mixer."""
 
     def __init__(self) -> None:

@@ -76,13 +76,13 @@ def _mark(iq: Array, cell: int, reach: int, ring: float, marks: Array) -> bool:
     return found
 
 
-class SiftedWindow:
+class NoiseBlanker:
     """A window, both whole and without its impulses."""
 
-    def __init__(self, channels: int, expected_samples: int, sample_rate_hz: float, noise_memory: float) -> None:
+    def __init__(self, channels: int, expected_samples: int, sample_rate_hz: float, correlation_length: float) -> None:
         self._whole = Window(channels, expected_samples)
         self._steady: Window | None = None
-        self._longest, self._ring = LONGEST_S * sample_rate_hz, RING_LOOKS * noise_memory
+        self._longest, self._ring = LONGEST_S * sample_rate_hz, RING_LOOKS * correlation_length
         # Equal segments, since a sliver at the end would have nothing to be judged by.
         segments = -(-expected_samples // SEGMENT_SAMPLES)
         self._segment = -(-expected_samples // segments) if segments else SEGMENT_SAMPLES

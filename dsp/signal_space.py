@@ -7,7 +7,7 @@ import numpy as np
 from pdpdoa.common.array_types import Complexes, Floats
 from pdpdoa.common.simd.linear import eigh
 
-from .wavefront import NOISE_FLOOR, Wavefront
+from .eigenstructure import NOISE_FLOOR, Eigenstructure
 
 #: Where the channels are too few to check it, unequal noise explains no wavefront over this many times the noise,
 #: unless that is one channel's alone: a channel with under this share of the space that the wavefronts leave.
@@ -17,7 +17,7 @@ UNCHECKED_UNEQUAL, OWN_CHANNEL = 3.0, 0.02
 DRIFT_POWER, DRIFT_SHARE = 0.05, 0.8
 
 
-def count_wavefronts(wave: Wavefront) -> tuple[int, int]:
+def count_wavefronts(wave: Eigenstructure) -> tuple[int, int]:
     """The least and the most that there are, by the eigenvalues that stand out from the noise. An echo adds none.
 
     The two differ where unequal noise would explain some, and the channels are too few to settle that.
@@ -37,13 +37,13 @@ def count_wavefronts(wave: Wavefront) -> tuple[int, int]:
     return most, most
 
 
-def _is_one_channel(wave: Wavefront, rank: int) -> bool:
+def _is_one_channel(wave: Eigenstructure, rank: int) -> bool:
     """Whether so many wavefronts hold all of some channel, as they do if one is that channel's noise."""
     left = np.mean(np.abs(wave.eigenvectors[:, :-rank]) ** 2, axis=1)
     return bool(left.min() < OWN_CHANNEL)
 
 
-def _is_drift(wave: Wavefront, rank: int, noise: float) -> bool:
+def _is_drift(wave: Eigenstructure, rank: int, noise: float) -> bool:
     """A source that moves adds a wavefront whose signal is its own, times the time."""
     power = wave.eigenvalues[-rank] - noise
     if power > DRIFT_POWER * wave.eigenvalues[-1] or len(wave.window.parts) < 4:
@@ -60,7 +60,7 @@ def _is_drift(wave: Wavefront, rank: int, noise: float) -> bool:
 class SignalSpace:
     """A window whose live channels are each scaled to a noise of 1, so that their levels mean what they did."""
 
-    wave: Wavefront
+    wave: Eigenstructure
     #: What each channel is multiplied by.
     scale: Floats
     covariance: Complexes
@@ -71,7 +71,7 @@ class SignalSpace:
     noise_variances: Floats
 
     @classmethod
-    def of(cls, wave: Wavefront, rank: int) -> "SignalSpace":
+    def of(cls, wave: Eigenstructure, rank: int) -> "SignalSpace":
         is_equal = wave.channels - rank < 2 or (rank == 1 and not wave.unequal_noise)
         mean = max(sum(wave.eigenvalues[:-rank]) / (wave.channels - rank), NOISE_FLOOR)
         weights = np.full(wave.channels, mean**-0.5) if is_equal else wave.noise_fit(rank).noise ** -0.5

@@ -13,7 +13,7 @@ import numpy as np
 from pdpdoa.common.simd.jit import inline, kernel, reads
 from pdpdoa.common.simd.lanes import Array
 
-from .wavefront import NOISE_FLOOR
+from .eigenstructure import NOISE_FLOOR
 from .window import Window
 
 #: Fewer independent samples than this cannot tell a signal from noise.
@@ -35,7 +35,7 @@ def _factor(products: Array, first: int, last: int, lower: Array) -> None:
 
 
 @inline
-def evidence_of(products: Array, order: int, lower: Array) -> float:
+def hadamard_glrt(products: Array, order: int, lower: Array) -> float:
     """−Σ ln(the share of a channel's power that the `order` channels before it do not explain)."""
     evidence = 0.0
     _factor(products, 0, order, lower)
@@ -49,7 +49,7 @@ def evidence_of(products: Array, order: int, lower: Array) -> float:
 
 @kernel(reads("complex128", 2), "int64")
 def _evidence(products: Array, order: int) -> float:
-    return float(evidence_of(products, order, np.empty_like(products)))
+    return float(hadamard_glrt(products, order, np.empty_like(products)))
 
 
 def order_for(channels: int, looks: float) -> int:
@@ -80,16 +80,16 @@ def _test(channels: int, looks: float, false_alarm: float) -> tuple[int, float]:
     return order_for(channels, rounded), threshold(channels, rounded, false_alarm)
 
 
-def even_looks(looks: float, unevenness: float) -> float:
+def effective_looks(looks: float, kurtosis: float) -> float:
     """Noise that swells, slopes or comes in impulses puts its weight into fewer looks."""
-    return looks / unevenness if unevenness > 1 + 3 / math.sqrt(looks) else looks
+    return looks / kurtosis if kurtosis > 1 + 3 / math.sqrt(looks) else looks
 
 
 def holds_signal(window: Window, looks: float, false_alarm: float) -> bool:
     """Whether a window of `looks` independent samples holds more than independent noise."""
     if looks < MIN_LOOKS:
         return False
-    if (looks := even_looks(looks, window.unevenness)) < MIN_LOOKS:
+    if (looks := effective_looks(looks, window.kurtosis)) < MIN_LOOKS:
         return False
     covariance = window.covariance
     order, level = _test(len(covariance), looks, false_alarm)

@@ -143,7 +143,7 @@ class Window:
         #: The mean power of a channel.
         self.power = 0.0
         #: 1 for noise of steady power; 1/f if it fills only the share f of the window.
-        self.unevenness = 1.0
+        self.kurtosis = 1.0
 
     @classmethod
     def of(cls, iq: Samples) -> "Window":
@@ -172,7 +172,7 @@ class Window:
         if self.span < EXCERPT_SAMPLES:
             self._excerpt.append(iq if self.span + count <= EXCERPT_SAMPLES else iq[:, : EXCERPT_SAMPLES - self.span])
         self._cross, self._pairs, self.span = self._cross + cross, self._pairs + pairs, self.span + count
-        self.power, self.unevenness = trace / len(iq), self._cross / (steady * self.samples) if steady > 0 else 1.0
+        self.power, self.kurtosis = trace / len(iq), self._cross / (steady * self.samples) if steady > 0 else 1.0
 
     @property
     def parts(self) -> Complexes:

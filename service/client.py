@@ -6,9 +6,11 @@ for bearing in subscribe("tcp://127.0.0.1:5556"):
 
 from collections.abc import AsyncGenerator, Generator, Sequence
 
+from pdpdoa.common.addresses import DEFAULT_ENDPOINT
+from pdpdoa.processing.messages import Bearing, Message, Snapshots, Source
+
 from .stream.curve import KeyFile
-from .stream.endpoints import DEFAULT_ENDPOINT
-from .stream.messages import Bearing, Message, Position, Snapshots, Source, Status
+from .stream.messages import Position, Status
 from .stream.subscription import Subscription
 
 __all__ = ["Bearing", "Message", "Position", "Snapshots", "Source", "Status", "subscribe", "subscribe_async"]

@@ -8,17 +8,18 @@ import sys
 import time
 from typing import TYPE_CHECKING
 
+from pdpdoa.config.review import warnings_of
+from pdpdoa.config.schema import Config
 from pdpdoa.drivers.source import Block
+from pdpdoa.processing.messages import BearingReport, SnapshotsReport
 
 from . import systemd
 from .acquisition.block_queue import BlockQueue
 from .acquisition.sources import make_poses
 from .acquisition.thread import Acquisition
-from .config.review import warnings_of
-from .config.schema import Config
 from .monitor import HeardBearing, Monitor
 from .preflight import exposure_warnings, preflight, warm_up
-from .stream.messages import BearingReport, SnapshotsReport, StatusReport
+from .stream.messages import StatusReport
 from .stream.publisher import Publisher
 from .web.app_feeds import AppFeeds
 from .web.live_feed import LiveFeed
@@ -27,7 +28,7 @@ from .web.page_frame import page_frame
 from .web.server import Events, HttpServer, Reply, Route, probe
 
 if TYPE_CHECKING:
-    from .pipeline.pipeline import Pipeline
+    from pdpdoa.processing.pipeline import Pipeline
 
 log = logging.getLogger(__name__)
 
@@ -83,7 +84,7 @@ class Daemon:
             monitor.poses = poses = stack.enter_context(contextlib.closing(make_poses(config, source)))
             poses.start()
             warm_up(config, stored)
-            from .pipeline.pipeline import Pipeline  # Loading Numba takes a while.
+            from pdpdoa.processing.pipeline import Pipeline  # Loading Numba takes a while.
 
             monitor.pipeline = pipeline = Pipeline(config, self, stored, poses=poses)
             monitor.acquisition = acquisition = Acquisition(source, self._queue)

@@ -4,7 +4,7 @@ import itertools
 import math
 from dataclasses import dataclass
 
-from .stream.messages import BearingReport
+from pdpdoa.processing.messages import BearingReport
 
 #: Past this many, the one that was heard longest ago is forgotten. Any is forgotten after this long.
 MOST_SIGNALS, FORGET_S = 256, 60.0

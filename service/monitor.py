@@ -10,24 +10,17 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pdpdoa.common.array_types import Floats
+from pdpdoa.config.schema import SCAN, Config
 from pdpdoa.drivers.source import LOSS_CAUSES
 from pdpdoa.location.pose.poses import make_live_poses
+from pdpdoa.processing.messages import BearingReport
 
 from .acquisition.block_queue import BlockQueue
 from .acquisition.thread import Acquisition, SourceState
-from .config.schema import SCAN, Config
-from .stream.messages import (
-    BandStatus,
-    BearingReport,
-    CalibrationStatus,
-    Counters,
-    LocationStatus,
-    SourceStatus,
-    StatusReport,
-)
+from .stream.messages import BandStatus, CalibrationStatus, Counters, LocationStatus, SourceStatus, StatusReport
 
 if TYPE_CHECKING:
-    from .pipeline.pipeline import Pipeline
+    from pdpdoa.processing.pipeline import Pipeline
 
 #: A fault stays in the status this long, so that a single clipped block is seen.
 FAULT_HOLD_S = 2.0

@@ -4,13 +4,13 @@ import contextlib
 
 from pdpdoa.common.addresses import split_address
 from pdpdoa.common.errors import InputError
+from pdpdoa.config.schema import Config
+from pdpdoa.config.stored import Stored
 from pdpdoa.drivers.source import Source
 from pdpdoa.estimation.arrays.layout import is_line
 from pdpdoa.estimation.estimator import ModelEstimator, check_method
 
 from .acquisition.sources import make_source
-from .config.schema import Config
-from .pipeline.stored import Stored
 from .stream.curve import read_key
 from .stream.endpoints import is_local, is_loopback
 
@@ -42,10 +42,11 @@ def check_settings(config: Config) -> Stored:
 def warm_up(config: Config, stored: Stored) -> None:
     """Compile the kernels that this configuration can need, and study its array, so that no samples wait for that."""
     from pdpdoa.common.simd.jit import prepare
+    from pdpdoa.processing.kernels import kernels_for
 
-    from .pipeline.kernels import kernels_for
+    from .acquisition.kernels import input_kernels
 
-    prepare(*kernels_for(config, stored))
+    prepare(*kernels_for(config, stored), *input_kernels(config.source))
     for band in config.band:  # A plane keeps what it finds of its sidelobes.
         with contextlib.suppress(InputError):  # The pipeline leaves such a band idle, and says why.
             config.array.at(band.frequency_hz).ambiguity_warning()

@@ -16,6 +16,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from pdpdoa.config.file import load_config
 from pdpdoa.drivers.kraken.heimdall import HeimdallSource
 from pdpdoa.drivers.kraken.suite import KrakenSuiteSource
 from pdpdoa.drivers.settings import HeimdallSettings, KrakenSuiteSettings
@@ -23,7 +24,6 @@ from pdpdoa.drivers.source import SourceError
 from pdpdoa.estimation import InputError, Table
 from pdpdoa.estimation.pdp.table import _checksum
 from pdpdoa.location.formats.geojson import feature_collection
-from pdpdoa.service.config.file import load_config
 from pdpdoa.service.locating.outputs import Outputs
 from pdpdoa.service.locating.runs import Run
 from pdpdoa.service.preflight import preflight

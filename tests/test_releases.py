@@ -11,7 +11,7 @@ import typer.main
 from typer.testing import CliRunner
 
 from pdpdoa.cli.app import app
-from pdpdoa.service.config.file import known_keys
+from pdpdoa.config.file import known_keys
 
 from support.offline import write_sigmf
 from support.signals import scene, tone

@@ -8,7 +8,7 @@ from .lanes import Lanes, copysign, exponent, fabs, mantissa, rint, select, sqrt
 
 
 @inline
-def sincos_turns(turns: Lanes) -> tuple[Lanes, Lanes]:
+def sincos_cycles(turns: Lanes) -> tuple[Lanes, Lanes]:
     """sin and cos of 2π·turns, within 1e-6."""
     t = turns - rint(turns)
     s = t * t
@@ -18,7 +18,7 @@ def sincos_turns(turns: Lanes) -> tuple[Lanes, Lanes]:
 
 
 @inline
-def atan2_turns(y: Lanes, x: Lanes) -> Lanes:
+def atan2_cycles(y: Lanes, x: Lanes) -> Lanes:
     """The phase of x + jy within 2e-5 turns: enough to pick a line, which polishing then refines."""
     across, along = fabs(y), fabs(x) + 1e-30
     t = (across - along) / (across + along)  # The tangent of the angle from the quadrant's middle.

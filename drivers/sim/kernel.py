@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from pdpdoa.common.simd.functions import log, sincos_turns
+from pdpdoa.common.simd.functions import log, sincos_cycles
 from pdpdoa.common.simd.jit import inline, kernel, reads, writes
 from pdpdoa.common.simd.lanes import (
     LANES,
@@ -50,7 +50,7 @@ def _gaussian(key: np.uint64, first: int, scratch: Array) -> tuple[Lanes, Lanes]
         scratch[0, lane] = np.float32(np.int32(word >> np.uint64(33)))
         scratch[1, lane] = np.float32(np.int32(word & np.uint64(0xFFFFFF)))
     radius = sqrt(0.0 - log((load(scratch, 0) + 0.5) * 2.0**-31))
-    sine, cosine = sincos_turns(load(scratch, 1) * 2.0**-24)
+    sine, cosine = sincos_cycles(load(scratch, 1) * 2.0**-24)
     return radius * cosine, radius * sine
 
 
@@ -99,8 +99,8 @@ def render(
                 for tone in range(len(CHORD) if emitters[e, AUDIO] else 0):
                     rate = CHORD[tone] * emitters[e, AUDIO]
                     swing = emitters[e, DEVIATION] / (2 * math.pi * len(CHORD) * rate)
-                    phase += sincos_turns(_turning(rate, index))[0] * swing
-                b, a = sincos_turns(phase)
+                    phase += sincos_cycles(_turning(rate, index))[0] * swing
+                b, a = sincos_cycles(phase)
             a, b = a * level, b * level
             if emitters[e, IS_INJECTED]:
                 store(waves, 2 * channels, load(waves, 2 * channels) + a)
@@ -108,11 +108,11 @@ def render(
                 continue
             moving, u, v = emitters[e, SWING] != 0, splat(0.0), splat(0.0)
             if moving:
-                _, sweep = sincos_turns(_turning(emitters[e, SWEEP_RATE], index))
-                u, v = sincos_turns(splat(emitters[e, MIDDLE]) - sweep * emitters[e, SWING])
+                _, sweep = sincos_cycles(_turning(emitters[e, SWEEP_RATE], index))
+                u, v = sincos_cycles(splat(emitters[e, MIDDLE]) - sweep * emitters[e, SWING])
             for n in range(channels):
                 sine, cosine = (
-                    sincos_turns(u * turns[e, n, 0] + v * turns[e, n, 1] + turns[e, n, 2])
+                    sincos_cycles(u * turns[e, n, 0] + v * turns[e, n, 1] + turns[e, n, 2])
                     if moving
                     else (splat(still[e, n].imag), splat(still[e, n].real))
                 )

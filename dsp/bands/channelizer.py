@@ -54,7 +54,7 @@ class Channelizer:
     """
 
     def __init__(
-        self, bands: Sequence[Passband], delay_samples: Floats, mirrors: bool = False, raw: bool = False
+        self, bands: Sequence[Passband], delay_samples: Floats, image_bands: bool = False, raw: bool = False
     ) -> None:
         """`delay_samples` is how late each channel is. With `raw`, each step ends with its samples as they came."""
         self._raw = raw
@@ -67,15 +67,15 @@ class Channelizer:
         self._stage: _Stage | None = None
         if self._filtered:
             coarse = [_first_stage(bands[index], delay_samples.size) for index in self._filtered]
-            self._stage = _Stage(coarse, delay_samples, MIRROR_RATIO * mirrors)
+            self._stage = _Stage(coarse, delay_samples, MIRROR_RATIO * image_bands)
             for index, band, margin in zip(self._filtered, coarse, self._stage.margins, strict=True):
                 self.first_samples[index], self.spans[index] = margin
                 if band is not bands[index]:
-                    self._add_stage(index, band, delay_samples.size * (1 + mirrors))
+                    self._add_stage(index, band, delay_samples.size * (1 + image_bands))
 
     def _add_stage(self, index: int, coarse: Passband, channels: int) -> None:
         rate_hz = coarse.output_rate_hz
-        fine = replace(self._bands[index], input_rate_hz=rate_hz, offset_hz=coarse.centre_turns * rate_hz)
+        fine = replace(self._bands[index], input_rate_hz=rate_hz, offset_hz=coarse.centre_cycles * rate_hz)
         self._later_stages[index] = later = Channelizer([fine], np.zeros(channels))
         self.first_samples[index] += later.first_samples[0] * coarse.decimation
         self.spans[index] += (later.spans[0] - 1) * coarse.decimation

@@ -71,25 +71,25 @@ class Passband:
         return self.input_rate_hz / self.decimation
 
     @cached_property
-    def centre_turns(self) -> float:
+    def centre_cycles(self) -> float:
         """Where the band's centre lies in the output, in turns a sample."""
         return math.remainder(self.offset_hz / self.output_rate_hz, 1)
 
     @cached_property
-    def width_turns(self) -> float:
+    def width_cycles(self) -> float:
         """The share of the output's spectrum that is passed."""
         return self.bandwidth_hz / self.output_rate_hz if self.is_filtered else 1.0
 
     @cached_property
-    def noise_memory(self) -> float:
+    def correlation_length(self) -> float:
         """How many output samples of white noise make one independent one."""
         if not self.is_filtered:
             return 1.0
         power = _gain_table(self.fill_time)[1] ** 2
-        return float(np.mean(power**2) / np.mean(power) ** 2) / (2 * self.width_turns)
+        return float(np.mean(power**2) / np.mean(power) ** 2) / (2 * self.width_cycles)
 
     def from_centre_hz(self, turns: float) -> float:
         """How far from the band's centre a signal lies that has this frequency in the output."""
         if not self.is_filtered:
             return turns * self.output_rate_hz - self.offset_hz
-        return math.remainder(turns - self.centre_turns, 1) * self.output_rate_hz
+        return math.remainder(turns - self.centre_cycles, 1) * self.output_rate_hz

@@ -13,7 +13,7 @@ from pdpdoa.common.array_types import Floats, Samples
 from pdpdoa.common.simd.jit import inline, kernel, reads, writes
 from pdpdoa.common.simd.lanes import Array
 
-from ..wavefront import Wavefront
+from ..eigenstructure import Eigenstructure
 
 #: A burst has ended once its score has fallen so far, in nats, and its pause has passed.
 ENDING_FALL = 12.0
@@ -132,14 +132,17 @@ def _follow(iq: Array, places: Array, scale: Array, rules: Array, beams: Array, 
 class BurstBeam:
     """Starts from the wavefront of a span in which a burst begins. Places are columns of the caller's samples."""
 
-    def __init__(self, wave: Wavefront, sample_rate_hz: float, noise_memory: float, patience: int) -> None:
+    def __init__(self, wave: Eigenstructure, sample_rate_hz: float, correlation_length: float, patience: int) -> None:
         """After `patience` samples without a new peak, even the faintest burst has ended."""
         self._scale, self._beams = np.zeros(wave.live.size), np.zeros((3, wave.live.size), complex)
         self._scale[wave.live], self._beams[0, wave.live] = 1 / wave.amplitude, wave.vector
-        spare, shortest = wave.channels - 1, max(SHORTEST_PAUSE_S * sample_rate_hz, SHORTEST_PAUSE_LOOKS * noise_memory)
+        spare, shortest = (
+            wave.channels - 1,
+            max(SHORTEST_PAUSE_S * sample_rate_hz, SHORTEST_PAUSE_LOOKS * correlation_length),
+        )
         self.longest_pause = max(LONGEST_PAUSE_S * sample_rate_hz, shortest)
         limit = gammainccinv(spare, FOREIGN_CHANCE)
-        self._rules = np.array([noise_memory, limit, spare, shortest, self.longest_pause, patience])
+        self._rules = np.array([correlation_length, limit, spare, shortest, self.longest_pause, patience])
         self._state: Floats = np.zeros(SINCE_UPDATE + 1)
         self._state[NOISE], self._state[REST_COUNT] = wave.noise, wave.window.samples
         self._state[REST_SUM] = wave.noise * spare * wave.window.samples

@@ -9,9 +9,9 @@ from scipy.special import fdtrc
 
 from pdpdoa.common.array_types import Samples
 
+from ..eigenstructure import Eigenstructure
 from ..impulses import RING_DB, RING_LOOKS
 from ..squelch import holds_signal
-from ..wavefront import Wavefront
 from ..window import Window
 from .beam import LEAKAGE, BurstBeam
 from .watch import CELL, Trigger, Watch
@@ -50,10 +50,10 @@ class BurstFinder:
     """Feed it one unbroken stretch of samples. What it finds does not depend on how they are split."""
 
     def __init__(
-        self, channels: int, sample_rate_hz: float, noise_memory: float, longest: int, false_alarm: float
+        self, channels: int, sample_rate_hz: float, correlation_length: float, longest: int, false_alarm: float
     ) -> None:
-        self._rate_hz, self._memory, self._longest = sample_rate_hz, noise_memory, longest
-        self._watch = Watch(channels, noise_memory, longest, false_alarm)
+        self._rate_hz, self._memory, self._longest = sample_rate_hz, correlation_length, longest
+        self._watch = Watch(channels, correlation_length, longest, false_alarm)
         #: Its columns are the samples from `_base` to `_end`. All places are counted from the stretch's start.
         self._iq: Samples = np.empty((channels, 0), np.complex64)
         self._base = self._end = self._position = 0
@@ -120,7 +120,7 @@ class BurstFinder:
     def _examine(self, trigger: Trigger) -> _Underway | None:
         """A burst, unless the span holds only noise that swells or comes in impulses."""
         first, last = max(self._position - trigger.samples, self._floor), min(self._position + CELL, self._end)
-        wave = Wavefront.of(Window.of(self._cut(first, last)), self._memory) if last - first > 2 else None
+        wave = Eigenstructure.of(Window.of(self._cut(first, last)), self._memory) if last - first > 2 else None
         if wave is None:
             return None
         beam = BurstBeam(wave, self._rate_hz, self._memory, self._longest)
@@ -138,7 +138,7 @@ class BurstFinder:
         return _Underway(beam, start, stop, earliest, must_fit)
 
     def _is_pulse(
-        self, wave: Wavefront, beam: BurstBeam, iq: Samples, snr: float, must_fit: bool, false_alarm: float
+        self, wave: Eigenstructure, beam: BurstBeam, iq: Samples, snr: float, must_fit: bool, false_alarm: float
     ) -> bool:
         """Whether these few samples rise out of the noise in one beam, and in no other."""
         if iq.shape[1] > CELL:

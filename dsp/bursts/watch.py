@@ -14,7 +14,7 @@ from pdpdoa.common.array_types import Floats, Samples
 from pdpdoa.common.simd.jit import inline, kernel, reads, writes
 from pdpdoa.common.simd.lanes import LANES, Array, bits, load, splat, store
 
-from ..squelch import evidence_of, order_for, threshold
+from ..squelch import hadamard_glrt, order_for, threshold
 from ..window import correlate, room_to_split, split
 
 #: In samples: a whole number of lanes on any processor.
@@ -93,7 +93,7 @@ def _watch(
                 for j in range(i + 1):
                     both[i, j] = halves[scale, i, j] + latest[i, j]
                     halves[scale, i, j], latest[i, j] = latest[i, j], both[i, j]
-            if passed < 0 and count >> scale > 1 and evidence_of(both, orders[scale], lower) > limits[scale]:
+            if passed < 0 and count >> scale > 1 and hadamard_glrt(both, orders[scale], lower) > limits[scale]:
                 passed = scale
             if count >> scale & 1:
                 break
@@ -112,16 +112,16 @@ class Trigger:
 
 
 class Watch:
-    def __init__(self, channels: int, noise_memory: float, longest: int, false_alarm: float) -> None:
+    def __init__(self, channels: int, correlation_length: float, longest: int, false_alarm: float) -> None:
         """Noise triggers it with the probability `false_alarm` in `longest` samples."""
         spans = 2 * CELL << np.arange(max(int(math.log2(longest / CELL)), 1))
         self.triggers = [
             Trigger(span, false_alarm * min(span / 2 / longest, 1) / spans.size) for span in spans.tolist()
         ]
-        tests = [(trigger.samples / noise_memory, trigger.false_alarm) for trigger in self.triggers]
+        tests = [(trigger.samples / correlation_length, trigger.false_alarm) for trigger in self.triggers]
         self._orders = np.array([order_for(channels, looks) for looks, _ in tests])
         self._limits = np.array([threshold(channels, looks, chance) / looks for looks, chance in tests])
-        looks = np.maximum(np.array(PULSE_SAMPLES) / noise_memory, 1)
+        looks = np.maximum(np.array(PULSE_SAMPLES) / correlation_length, 1)
         self._pulse_limits = gammainccinv(channels * looks, PULSE_FALSE_ALARM) * PULSE_SAMPLES / looks
         self._halves = np.zeros((spans.size, channels, channels), complex)
         self._energy = np.zeros(2 * CELL, np.float32)

@@ -20,7 +20,7 @@ TAPS, TAPER_BETA, EDGE_BINS = 8, 9.5, 0.56776
 #: Nothing leaks into another bin with more than this share of its power.
 LEAKAGE = 1e-9
 #: So many cells of adjacent bins make one independent one, since their filters overlap.
-BIN_MEMORY = 1.2
+BIN_CORRELATION_LENGTH = 1.2
 #: The most frames that are made at a time, so that they stay in the processor's cache.
 BATCH_FRAMES = 8
 #: Unused floats after each row, so that rows do not compete for the same places in the cache.

@@ -171,7 +171,7 @@ def add_moments(sums: Array, frames: Array, owners: Array, owner: int, box: Box,
 
 @kernel(*GRID_TYPES, *OWNED_TYPES, reads("float32", 4), writes("complex128", 2))
 def add_mirrors(sums: Array, frames: Array, owners: Array, owner: int, box: Box, mirrors: Array, out: Array) -> None:
-    """Add what `ImageSums` takes."""
+    """Add what `ImageCorrelator` takes."""
     channels, dc = out.shape[1], sums.shape[1] // 2
     for index in range(box[0], box[1]):
         for k in range(max(box[2], 1), box[3]):

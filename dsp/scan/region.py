@@ -8,7 +8,7 @@ import numpy as np
 
 from pdpdoa.common.array_types import Complexes
 
-from ..images import ImageSums
+from ..images import ImageCorrelator
 from ..window import PARTS, Window
 from .extent import Extent
 from .measures import Measures, add_mirrors, add_moments, flank_power, measure, stands_out
@@ -97,9 +97,9 @@ class Region:
         window.part_samples = -(-cells // min(box[1] - box[0], PARTS))
         return window
 
-    def images(self) -> ImageSums:
+    def images(self) -> ImageCorrelator:
         """What it shares with the bins as far from DC on the other side."""
-        images, shared = ImageSums(), np.zeros((4, self.patches.channels), complex)
+        images, shared = ImageCorrelator(), np.zeros((4, self.patches.channels), complex)
         add_mirrors(*self.patches.grid, self.owner, self.inner_box, self.patches.mirrors, shared)
         images.add_sums(shared)
         return images

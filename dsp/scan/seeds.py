@@ -16,8 +16,8 @@ from pdpdoa.common.simd.jit import inline, kernel, reads, writes
 from pdpdoa.common.simd.lanes import SLICE, Array, complex_total, load_slice, store
 
 from ..decomposition import DEAD_POWER
-from ..squelch import MIN_LOOKS, even_looks, evidence_of, order_for, threshold
-from .filterbank import BIN_MEMORY, LEAKAGE
+from ..squelch import MIN_LOOKS, effective_looks, hadamard_glrt, order_for, threshold
+from .filterbank import BIN_CORRELATION_LENGTH, LEAKAGE
 from .layout import BLOCK_BINS, Layout, blind_bins
 from .patches import CROSS, FREE, GRID_TYPES, LEAST_POWER, OWNED_TYPES, Box, Patches, add_box, clear, unpack
 
@@ -28,7 +28,7 @@ SCREEN_SHARE = 0.45
 #: Rows of `tests`, which has a column for each number of looks.
 LOOKS, ORDER, LEVEL, SCREEN = range(4)
 
-_even_looks = inline(even_looks)
+_even_looks = inline(effective_looks)
 _blind_bins = inline(blind_bins)
 
 
@@ -57,7 +57,7 @@ def _test_for(tests: Array, looks: float) -> int:
 
 @inline
 def _looks(cells: int, bins: int) -> float:
-    return cells / BIN_MEMORY if bins > 1 else float(cells)
+    return cells / BIN_CORRELATION_LENGTH if bins > 1 else float(cells)
 
 
 @inline
@@ -144,7 +144,7 @@ def _holds_signal(
     column = _test_for(tests, looks)
     unpack(total, covariance)
     return (
-        column >= 0 and evidence_of(covariance, int(tests[ORDER, column]), matrices[1]) * looks > tests[LEVEL, column]
+        column >= 0 and hadamard_glrt(covariance, int(tests[ORDER, column]), matrices[1]) * looks > tests[LEVEL, column]
     )
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from pdpdoa.common.array_types import Complexes, Floats
 
-from ..wavefront import Wavefront
+from ..eigenstructure import Eigenstructure
 from .extent import Extent
 from .region import Region
 
@@ -12,7 +12,7 @@ from .region import Region
 STRONGEST_EDGE, OTHER_EDGE = 0.03, 0.2
 
 
-def source_extents(region: Region, wave: Wavefront, responses: Complexes) -> list[Extent]:
+def source_extents(region: Region, wave: Eigenstructure, responses: Complexes) -> list[Extent]:
     """`responses` are those of the independent sources in the region's `wave`, in rows, strongest first.
 
     The extents have no energy.

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pdpdoa.common.simd.functions import asin_deg, atan2_turns, sincos_turns
+from pdpdoa.common.simd.functions import asin_deg, atan2_cycles, sincos_cycles
 from pdpdoa.common.simd.jit import inline, reads
 from pdpdoa.common.simd.lanes import (
     Array,
@@ -42,7 +42,7 @@ def _pick_line(x: Array, own: Any, limits: Array, projected: Array) -> tuple[Lan
     along = fitted = splat(0.0)
     for n in range(1, len(elements)):
         real, imag = times_conjugate(load(x, 2 * n), load(x, 2 * n + 1), load(x, 2 * n - 2), load(x, 2 * n - 1))
-        phase = atan2_turns(imag, real)
+        phase = atan2_cycles(imag, real)
         store(projected, n - 1, phase)
         along += phase * elements[n, PAIR_WEIGHT]
         fitted += phase * elements[n, FIT_WEIGHT]
@@ -74,7 +74,7 @@ def _polish(
         for n in range(len(elements)):
             real, imag = load(x, 2 * n), load(x, 2 * n + 1)
             if elements[n, TURNS]:
-                sine, cosine = sincos_turns(u * elements[n, TURNS])
+                sine, cosine = sincos_cycles(u * elements[n, TURNS])
                 real, imag = times_conjugate(real, imag, cosine, sine)
             store(turned, 2 * n, real)
             store(turned, 2 * n + 1, imag)

@@ -28,14 +28,14 @@ THREAD_SNAPSHOTS = 64 * RUN
 
 
 def kernel_for(is_line: bool, has_elevation: bool, is_measured: bool) -> Function:
-    """Compiles it if need be."""
+    """Only its own module is imported."""
     if is_line and not is_measured:
         from .line_kernel import estimate
 
         return estimate
-    from .plane_kernel import compiled
+    from .plane_kernel import estimate_general, estimate_plain
 
-    return compiled(has_elevation or is_measured)
+    return estimate_general if has_elevation or is_measured else estimate_plain
 
 
 class Pdp:

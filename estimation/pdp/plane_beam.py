@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pdpdoa.common.simd.functions import sincos_turns
+from pdpdoa.common.simd.functions import sincos_cycles
 from pdpdoa.common.simd.jit import Function, inline
 from pdpdoa.common.simd.lanes import Array, Lanes, load, look_up, maximum, minimum, rint, splat, store
 
@@ -87,13 +87,13 @@ def beam_function(general: bool) -> Function:
 
         `tilt` is the elevation's sine and cosine. If `is_flat`, 1 − cos ε takes the elevation's place.
         """
-        (sine, cosine), (up, level), zero = sincos_turns(angle), tilt, splat(0.0)
+        (sine, cosine), (up, level), zero = sincos_cycles(angle), tilt, splat(0.0)
         kx, ky, back = sine * level, cosine * level, zero - sine
         store(scratch, 0, load(x, 0))  # Positions are from the first element.
         store(scratch, 1, load(x, 1))
         for n in range(1, len(elements)):
             turns = kx * elements[n, POSITION] + ky * elements[n, POSITION + 1]
-            wave_sine, wave_cosine = sincos_turns(turns + up * elements[n, POSITION + 2] if general else turns)
+            wave_sine, wave_cosine = sincos_cycles(turns + up * elements[n, POSITION + 2] if general else turns)
             real, imag = times_conjugate(load(x, 2 * n), load(x, 2 * n + 1), wave_cosine, wave_sine)
             store(scratch, 2 * n, real)
             store(scratch, 2 * n + 1, imag)

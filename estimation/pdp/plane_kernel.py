@@ -7,13 +7,12 @@ A flat array feels only cos ε, so near its horizon Newton's steps in ε would s
 itself, the kernel's elevation is 1 − cos ε instead, as if that were radians.
 """
 
-import functools
 import math
 from typing import Any
 
 import numpy as np
 
-from pdpdoa.common.simd.functions import asin_deg, atan2_turns, sincos_turns
+from pdpdoa.common.simd.functions import asin_deg, atan2_cycles, sincos_cycles
 from pdpdoa.common.simd.jit import Function, inline, reads
 from pdpdoa.common.simd.lanes import (
     Array,
@@ -55,7 +54,7 @@ def _pick_cell(x: Array, own: Any, limits: Array, scratch: Array) -> tuple[Lanes
     for m in range(len(pairs)):
         one, other = 2 * ends[m, 1], 2 * ends[m, 0]
         real, imag = times_conjugate(load(x, one), load(x, one + 1), load(x, other), load(x, other + 1))
-        store(scratch, m, atan2_turns(imag, real))
+        store(scratch, m, atan2_cycles(imag, real))
     px = py = pz = kx = ky = kz = splat(0.0)
     for m in range(len(pairs)):
         phase = load(scratch, m)
@@ -95,10 +94,10 @@ def _pick(general: bool) -> Function:
         # What the baselines do not span makes k a unit vector.
         missing = sqrt(maximum(1.0 - kx * kx - ky * ky - kz * kz, 0.0))
         kx, ky, kz = kx + missing * limits[NORMAL], ky + missing * limits[NORMAL + 1], kz + missing * limits[NORMAL + 2]
-        angle, elevation = atan2_turns(kx, ky), splat(0.0)
+        angle, elevation = atan2_cycles(kx, ky), splat(0.0)
         if general and limits[RISE]:
             level = sqrt(kx * kx + ky * ky)
-            elevation = (1.0 - level) * (1 / TAU) if limits[SIDE] else atan2_turns(kz, level)
+            elevation = (1.0 - level) * (1 / TAU) if limits[SIDE] else atan2_cycles(kz, level)
         return angle - rint(angle - 0.5 * (limits[LOW] + limits[HIGH])), elevation
 
     return inline(pick)
@@ -124,7 +123,7 @@ def _polish(general: bool) -> Function:
         for left in range(steps - 1, -1, -1):
             tilt = splat(0.0), splat(1.0)
             if general:
-                tilt = (splat(0.0), 1.0 - elevation * TAU) if is_flat else sincos_turns(elevation)
+                tilt = (splat(0.0), 1.0 - elevation * TAU) if is_flat else sincos_cycles(elevation)
             here, slope1, slope2, bend1, both, bend2 = beam(x, elements, table, scratch, angle, tilt, is_flat)
             before1, before2, pull, inverse = step1, step2, slope1, 1.0 / here
             cave1, span = (slope1 * slope1 * inverse - bend1) * TAU, reach
@@ -167,10 +166,12 @@ def _doubt(x: Array, power: Lanes, energy: Lanes, certain_share: float) -> Mask:
     return invert(power >= energy * certain_share)
 
 
-@functools.cache
-def compiled(general: bool) -> Function:
-    """The kernel, which is made when it is first asked for."""
+def _kernel(general: bool) -> Function:
     matrix, indices = reads("float32", 2), reads("int64", 2)
     own_types = matrix, indices, matrix, indices, matrix, matrix
     name, most_steps, hope = ("estimate_general", (10, 20), 0.9) if general else ("estimate_plain", (3, 8), 0.99)
     return loop_kernel(name, own_types, (_pick(general), _polish(general), _doubt), most_steps, hope)
+
+
+estimate_plain = _kernel(general=False)
+estimate_general = _kernel(general=True)

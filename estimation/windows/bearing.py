@@ -8,8 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from pdpdoa.common.array_types import Complexes, Floats
+from pdpdoa.dsp.eigenstructure import POOR_SECOND_POWER_RATIO, Eigenstructure
 from pdpdoa.dsp.signal_space import SignalSpace, count_wavefronts
-from pdpdoa.dsp.wavefront import POOR_SECOND_SHARE, Wavefront
 
 from ..arrays.model import ArrayModel, Direction
 from ..uncertainty import Uncertainty
@@ -56,8 +56,8 @@ class BearingSolver:
         self._pick_deg, self._several = pick_deg, several and not pick_deg
         self._find_lobes = LobeFinder(model)
 
-    def solve(self, wave: Wavefront, uncertainty: Uncertainty) -> Solution:
-        ratio = self._wavelengths.ratio(wave.centre_turns)
+    def solve(self, wave: Eigenstructure, uncertainty: Uncertainty) -> Solution:
+        ratio = self._wavelengths.ratio(wave.centre_cycles)
         level = fit_plane_wave(self._find_lobes.tuned(ratio), wave, uncertainty)
         fit = (self._fit_raised(wave, uncertainty, ratio, level) if level.budget.misfit else None) or level
         # Above the horizon a response was never measured, and so would excuse an echo or any change of the array.
@@ -67,7 +67,9 @@ class BearingSolver:
         if not found or len(found.fits[0].waves) == 1:
             return self._one_source(wave, uncertainty, fit, poor_fit, found.doubt if found else None)
         left_out = wave.power_after(len(found.space.powers)) / wave.signal
-        several = describe(found, uncertainty, _coherence(wave, fit, fit.response[0]), left_out > POOR_SECOND_SHARE)
+        several = describe(
+            found, uncertainty, _coherence(wave, fit, fit.response[0]), left_out > POOR_SECOND_POWER_RATIO
+        )
         if len(found.space.powers) > 1 and several.coherence > PLAIN_COHERENCE:
             alone = self._one_source(wave, uncertainty, fit, poor_fit, None)
             if _is_lost(several.arrivals[0], alone.arrivals[0], is_crowded=len(found.space.powers) > 2):
@@ -76,17 +78,20 @@ class BearingSolver:
             _steady(several.arrivals[0], self._one_source(wave, uncertainty, level, poor_fit, None).arrivals[0])
         return several
 
-    def _width_power(self, wave: Wavefront, fit: PlaneWaveFit) -> float:
+    def _width_power(self, wave: Eigenstructure, fit: PlaneWaveFit) -> float:
         return wave.signal * self._wavelengths.width_variance(wave, fit.lobes.best)
 
-    def _resolve(self, wave: Wavefront, level: PlaneWaveFit, is_level: bool) -> Resolved | None:
+    def _resolve(self, wave: Eigenstructure, level: PlaneWaveFit, is_level: bool) -> Resolved | None:
         """As many independent sources as are plane waves, or else the echoes of one."""
         least, most = count_wavefronts(wave)
         for rank in range(min(most, MOST_WAVES), 1, -1):
             is_more = wave.eigenvalues[-rank] - wave.eigenvalues[0] > self._width_power(wave, level)
             if is_more and (found := self._resolver(wave, level, rank).independent(rank > least)):
                 return found
-        ripples = wave.ripple > ECHO_RIPPLE * (wave.own_phase_variance + level.known) and not level.model.is_measured
+        ripples = (
+            wave.level_variance > ECHO_RIPPLE * (wave.noise_phase_variance + level.known)
+            and not level.model.is_measured
+        )
         if not (level.budget.misfit or ripples) or wave.channels < 4 or wave.looks < 2 or not is_level:
             return None
         power = level.lobes.power.tolist()
@@ -94,7 +99,7 @@ class BearingSolver:
         directions = [level.lobes.direction(lobe) for lobe in {*high, level.lobes.highest}]
         return self._resolver(wave, level, 1).echoes(directions, may_be_gains=not level.budget.misfit)
 
-    def _resolver(self, wave: Wavefront, fit: PlaneWaveFit, rank: int) -> Resolver:
+    def _resolver(self, wave: Eigenstructure, fit: PlaneWaveFit, rank: int) -> Resolver:
         own = fit.model.frequency_hz / self._model.frequency_hz
         # A wide signal fades toward the array's ends, as one with an echo beside it would.
         known = fit.known + self._wavelengths.width_variance(wave, fit.lobes.best) ** 2
@@ -103,7 +108,7 @@ class BearingSolver:
         )
 
     def _one_source(
-        self, wave: Wavefront, uncertainty: Uncertainty, fit: PlaneWaveFit, poor_fit: bool, doubt: Floats | None
+        self, wave: Eigenstructure, uncertainty: Uncertainty, fit: PlaneWaveFit, poor_fit: bool, doubt: Floats | None
     ) -> Solution:
         """`doubt` is where the source would be if a doubtful echo were real."""
         model = fit.model
@@ -140,7 +145,7 @@ class BearingSolver:
         return LobeFinder(sky) if sky.highest_sidelobe < SKY_SIDELOBE and _is_spread_out(model) else None
 
     def _fit_raised(
-        self, wave: Wavefront, uncertainty: Uncertainty, frequency_ratio: float, level: PlaneWaveFit
+        self, wave: Eigenstructure, uncertainty: Uncertainty, frequency_ratio: float, level: PlaneWaveFit
     ) -> PlaneWaveFit | None:
         """A source above the horizon, if that explains nearly all of the misfit, with a phase left as a check."""
         if (
@@ -151,10 +156,10 @@ class BearingSolver:
             return None
         raised = fit_plane_wave(self._sky.tuned(frequency_ratio), wave, uncertainty)
         # An echo can tilt the wavefront likewise, but then ripples the amplitudes about as much.
-        ripple = 0.0 if level.model.is_measured else max(wave.ripple - wave.own_phase_variance, 0.0)
+        ripple = 0.0 if level.model.is_measured else max(wave.level_variance - wave.noise_phase_variance, 0.0)
         return raised if raised.budget.misfit + RAISED_RIPPLE * ripple < RAISED_SHARE * level.budget.misfit else None
 
-    def _choose(self, lobes: Lobes, wave: Wavefront) -> tuple[Direction, int]:
+    def _choose(self, lobes: Lobes, wave: Eigenstructure) -> tuple[Direction, int]:
         """The direction, and the lobe that it lies in."""
         if self._pick_deg is None:
             return lobes.best, lobes.highest
@@ -183,7 +188,7 @@ def _steady(first: Arrival, alone: Arrival) -> None:
         first.angles_deg, first.is_on_edge = alone.angles_deg, alone.is_on_edge
 
 
-def _lobes_by_loudness(wave: Wavefront, fit: PlaneWaveFit) -> Lobes:
+def _lobes_by_loudness(wave: Eigenstructure, fit: PlaneWaveFit) -> Lobes:
     """An echo bends the phase most where it fades the signal, so the louder channels count more."""
     weights = np.outer(wave.amplitude, wave.amplitude) / np.mean(wave.amplitude**2)
     return fit.find_lobes(wave.correlation * weights, wave.live)
@@ -195,16 +200,18 @@ def _is_spread_out(model: ArrayModel) -> bool:
     return bool(spreads[1] > 0.2 * spreads[0])
 
 
-def _is_poor_fit(wave: Wavefront, fit: PlaneWaveFit) -> bool:
+def _is_poor_fit(wave: Eigenstructure, fit: PlaneWaveFit) -> bool:
     misfit = fit.budget.misfit
     if misfit and not fit.model.is_measured:
         # An echo ripples the amplitudes too. So do unequal gains, so they count only as far as the phases agree.
-        misfit += min(wave.ripple, 2 * misfit)
-    return (misfit > 0 and misfit > poor_misfit(fit.model, fit.lobes.best)) or wave.second_share > POOR_SECOND_SHARE
+        misfit += min(wave.level_variance, 2 * misfit)
+    return (
+        misfit > 0 and misfit > poor_misfit(fit.model, fit.lobes.best)
+    ) or wave.second_power_ratio > POOR_SECOND_POWER_RATIO
 
 
-def _coherence(wave: Wavefront, fit: PlaneWaveFit, response: Complexes) -> float:
-    return min(abs(complex(np.vdot(response, fit.snapshot))) ** 2 / wave.channels / (1 + wave.second_share), 1.0)
+def _coherence(wave: Eigenstructure, fit: PlaneWaveFit, response: Complexes) -> float:
+    return min(abs(complex(np.vdot(response, fit.snapshot))) ** 2 / wave.channels / (1 + wave.second_power_ratio), 1.0)
 
 
 def _variances(fit: PlaneWaveFit, uncertainty: Uncertainty, direction: Direction) -> list[float]:

@@ -10,7 +10,7 @@ from pdpdoa.common.array_types import Complexes, Floats
 from pdpdoa.common.simd.jit import kernel, reads
 from pdpdoa.common.simd.lanes import Array
 from pdpdoa.common.simd.linear import power
-from pdpdoa.dsp.wavefront import NOISE_FLOOR, Wavefront
+from pdpdoa.dsp.eigenstructure import NOISE_FLOOR, Eigenstructure
 
 from ..arrays.model import ArrayModel, inverse_information
 from ..uncertainty import Uncertainty
@@ -56,7 +56,7 @@ class PlaneWaveFit:
     known: float
 
 
-def fit_plane_wave(find_lobes: LobeFinder, wave: Wavefront, uncertainty: Uncertainty) -> PlaneWaveFit:
+def fit_plane_wave(find_lobes: LobeFinder, wave: Eigenstructure, uncertainty: Uncertainty) -> PlaneWaveFit:
     if find_lobes.model.is_measured:
         return _fit_response(find_lobes, wave, uncertainty)
     return (_fit_phases if wave.unequal_noise else _fit_beam)(find_lobes, wave, uncertainty)
@@ -102,7 +102,7 @@ class _Trial:
     def __init__(
         self,
         find_lobes: LobeFinder,
-        wave: Wavefront,
+        wave: Eigenstructure,
         uncertainty: Uncertainty,
         matrix: Complexes,
         snapshot: Complexes,
@@ -125,16 +125,18 @@ class _Trial:
         )
 
 
-def _fit_beam(find_lobes: LobeFinder, wave: Wavefront, uncertainty: Uncertainty) -> PlaneWaveFit:
+def _fit_beam(find_lobes: LobeFinder, wave: Eigenstructure, uncertainty: Uncertainty) -> PlaneWaveFit:
     """With equal noise, the likeliest direction has the most beam power."""
     trial = _Trial(find_lobes, wave, uncertainty, wave.correlation, wave.vector)
     spare = wave.channels - 1 - trial.coordinates
     # At low SNR the amplitudes scatter as the phases do; scaling the channels hides that at high.
     freedom = spare + (wave.channels - 1) * wave.noise**2
-    return trial.fit(_misfit_budget(wave, trial, spare, freedom, wave.own_phase_variance) or _noise_budget(wave, trial))
+    return trial.fit(
+        _misfit_budget(wave, trial, spare, freedom, wave.noise_phase_variance) or _noise_budget(wave, trial)
+    )
 
 
-def _fit_phases(find_lobes: LobeFinder, wave: Wavefront, uncertainty: Uncertainty) -> PlaneWaveFit:
+def _fit_phases(find_lobes: LobeFinder, wave: Eigenstructure, uncertainty: Uncertainty) -> PlaneWaveFit:
     """With unequal noise, amplitudes say nothing of the fit, and each phase counts as well as it is known."""
     snapshot = np.exp(1j * np.angle(wave.vector)) * wave.channels**-0.5
     fit = _fit_weighted(find_lobes, wave, uncertainty, snapshot, uncertainty.phase_variance[0])
@@ -145,7 +147,7 @@ def _fit_phases(find_lobes: LobeFinder, wave: Wavefront, uncertainty: Uncertaint
 
 
 def _fit_weighted(
-    find_lobes: LobeFinder, wave: Wavefront, uncertainty: Uncertainty, snapshot: Complexes, common_variance: float
+    find_lobes: LobeFinder, wave: Eigenstructure, uncertainty: Uncertainty, snapshot: Complexes, common_variance: float
 ) -> PlaneWaveFit:
     n, variances = wave.channels, wave.channel_phase_variance
     weights = 1 / (variances + common_variance)
@@ -157,7 +159,7 @@ def _fit_weighted(
     return trial.fit(budget or Budget(wave.signal, wave.noise, by_noise + trial.known, wave.looks / 2))
 
 
-def _fit_response(find_lobes: LobeFinder, wave: Wavefront, uncertainty: Uncertainty) -> PlaneWaveFit:
+def _fit_response(find_lobes: LobeFinder, wave: Eigenstructure, uncertainty: Uncertainty) -> PlaneWaveFit:
     """Real antennas' levels change with direction too, so they count as much as the phases."""
     n, levels = wave.channels, wave.levels / math.hypot(*wave.levels.tolist())
     snapshot = levels * np.exp(1j * np.angle(wave.vector))
@@ -174,11 +176,11 @@ def _outer(vector: Complexes, scale: float) -> Complexes:
     return vector[:, None] * (vector.conj() * scale)
 
 
-def _noise_freedom(wave: Wavefront) -> float:
+def _noise_freedom(wave: Eigenstructure) -> float:
     return 2 * (wave.looks - 1) * (wave.channels - 1)
 
 
-def _misfit_budget(wave: Wavefront, trial: _Trial, spare: int, freedom: float, by_noise: float) -> Budget | None:
+def _misfit_budget(wave: Eigenstructure, trial: _Trial, spare: int, freedom: float, by_noise: float) -> Budget | None:
     """None if noise and the calibration's own variance explain what the plane wave leaves.
 
     An error of the array has `spare` degrees of freedom in which to show, and noise has `freedom`.
@@ -193,7 +195,7 @@ def _misfit_budget(wave: Wavefront, trial: _Trial, spare: int, freedom: float, b
     return Budget(wave.signal, wave.noise, unexplained * n / spare, spare, unexplained * (1 - by_noise / seen))
 
 
-def _noise_budget(wave: Wavefront, trial: _Trial) -> Budget:
+def _noise_budget(wave: Eigenstructure, trial: _Trial) -> Budget:
     """For a wavefront that fits: all that its beam leaves is noise."""
     # Scaling to unit power has used up the amplitudes' freedom, and each coordinate one more.
     freedom = _noise_freedom(wave) + wave.channels - 1 - trial.coordinates

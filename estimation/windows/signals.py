@@ -12,12 +12,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from pdpdoa.common.array_types import Complexes
+from pdpdoa.dsp.eigenstructure import Eigenstructure
 from pdpdoa.dsp.scan.extent import GAP_BINS, Extent
-from pdpdoa.dsp.scan.filterbank import BIN_MEMORY
+from pdpdoa.dsp.scan.filterbank import BIN_CORRELATION_LENGTH
 from pdpdoa.dsp.scan.kinship import Kinship
 from pdpdoa.dsp.scan.region import Region
 from pdpdoa.dsp.scan.unmixing import source_extents
-from pdpdoa.dsp.wavefront import Wavefront
 
 from .solution import Arrival, Solution
 
@@ -34,13 +34,13 @@ SHARED_VARIANCE = 0.002
 #: A source's extent in a shared region is rough, so it joins a piece that is up to this share of its width away.
 SHARED_GAP = 0.25
 
-Solve = Callable[[Region, Wavefront], Solution]
+Solve = Callable[[Region, Eigenstructure], Solution]
 
 
 @dataclass(eq=False)
 class Signal:
     region: Region
-    wave: Wavefront
+    wave: Eigenstructure
     #: Its arrivals are the signal's own.
     solution: Solution
     extent: Extent
@@ -106,13 +106,15 @@ def _sources(regions: list[Region], solve: Solve) -> list[Signal]:
     """Each stage is done for all regions before the next, so that its code stays in the processor's caches."""
     windows = [(region, window) for region in regions if (window := region.window())]
     waves = [
-        (region, wave) for region, own in windows if (wave := Wavefront.of(own, BIN_MEMORY if region.bins > 1 else 1))
+        (region, wave)
+        for region, own in windows
+        if (wave := Eigenstructure.of(own, BIN_CORRELATION_LENGTH if region.bins > 1 else 1))
     ]
     solutions = [solve(region, wave) for region, wave in waves]
     return [source for own, solution in zip(waves, solutions, strict=True) for source in _parted(*own, solution)]
 
 
-def _parted(region: Region, wave: Wavefront, solution: Solution) -> list[Signal]:
+def _parted(region: Region, wave: Eigenstructure, solution: Solution) -> list[Signal]:
     """One for each arrival. An echo has the extent of the strongest."""
     if len(solution.arrivals) == 1:
         return [Signal(region, wave, solution, region.extent.copy())]

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.special import betainc, gammaincc
 
 from pdpdoa.common.array_types import Complexes, Floats
+from pdpdoa.dsp.eigenstructure import centre_cycles
 from pdpdoa.dsp.signal_space import SignalSpace
-from pdpdoa.dsp.wavefront import centre_turns
 
 from ..arrays.model import Direction
 from .coupling import coupled_cost
@@ -144,7 +144,7 @@ class Resolver:
             moments = (np.vecdot(beams, own).tolist() for own in (beams, beams @ space.covariance, beams @ lagged))
             for wave, noise, total, step in zip(waves, *moments, strict=True):
                 snr = max(total.real / noise.real - 1, 1e-9)
-                turns = centre_turns((step / noise.real - noise_step) / snr, snr, space.wave.looks)
+                turns = centre_cycles((step / noise.real - noise_step) / snr, snr, space.wave.looks)
                 wave[RATIO] = self._ratio_of(turns)
             tuned.append(fitter.refine(waves))
         return fitter.best(tuned)

@@ -9,7 +9,7 @@ from pdpdoa.common.array_types import Complexes, Floats
 from pdpdoa.common.simd.jit import kernel, reads
 from pdpdoa.common.simd.lanes import Array
 from pdpdoa.common.simd.linear import power
-from pdpdoa.dsp.wavefront import NOISE_FLOOR, Wavefront
+from pdpdoa.dsp.eigenstructure import NOISE_FLOOR, Eigenstructure
 
 #: Noise scatters the directions of a window's parts this much, as a χ² of seven degrees, once in 10,000 windows.
 DRIFT_CHI2 = 30.0
@@ -62,7 +62,7 @@ def _own_scatter(
     return drift, beside, size
 
 
-def spread_variance(wave: Wavefront, a: Complexes, axis: int, width_power: Callable[[], float]) -> float:
+def spread_variance(wave: Eigenstructure, a: Complexes, axis: int, width_power: Callable[[], float]) -> float:
     """Of one coordinate of a window's only source, whose response and derivatives are the rows of `a`.
 
     `width_power` gives what its own bandwidth may put beside it.
@@ -81,7 +81,7 @@ def spread_variance(wave: Wavefront, a: Complexes, axis: int, width_power: Calla
     return float(max(drift, is_real * excess / (wave.signal * size)))
 
 
-def _excess(wave: Wavefront, slope: Complexes) -> tuple[float, float]:
+def _excess(wave: Eigenstructure, slope: Complexes) -> tuple[float, float]:
     """The power along a slope that no noise in each channel explains, and its error over the noise."""
     rest = np.eye(wave.channels) - wave.vector[:, None] * wave.vector.conj()
     slope = rest @ slope

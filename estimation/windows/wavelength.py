@@ -3,7 +3,7 @@
 import math
 
 from pdpdoa.dsp.bands.passband import Passband
-from pdpdoa.dsp.wavefront import Wavefront
+from pdpdoa.dsp.eigenstructure import Eigenstructure
 
 from ..arrays.model import ArrayModel, Direction
 
@@ -23,7 +23,7 @@ class Wavelengths:
         offset = self._band.from_centre_hz(turns) / self._model.frequency_hz if self._band and turns is not None else 0
         return 1 + offset if abs(offset) > LINE_OFFSET * self._model.measures_sine else 1.0
 
-    def width_variance(self, wave: Wavefront, direction: Direction) -> float:
+    def width_variance(self, wave: Eigenstructure, direction: Direction) -> float:
         """The most that a signal's own bandwidth can spread each element's phase, in rad².
 
         Its edges arrive with other wavelengths, and so look like neighbours.
@@ -32,11 +32,11 @@ class Wavelengths:
         phases = xx * x * x + 2 * xy * x * y + yy * y * y + zz * bool(self._model.elevation_deg)
         return float(phases * self._ratio_variance(wave))
 
-    def _ratio_variance(self, wave: Wavefront) -> float:
+    def _ratio_variance(self, wave: Eigenstructure) -> float:
         if not self._band:
             return 0.0
-        by_step = -4 * math.log(min(abs(wave.step), 1.0) + 1e-9) / (2 * math.pi) ** 2
-        turns2 = min(max(by_step, 0.0), self._band.width_turns**2 / 4)
+        by_step = -4 * math.log(min(abs(wave.lag1_correlation), 1.0) + 1e-9) / (2 * math.pi) ** 2
+        turns2 = min(max(by_step, 0.0), self._band.width_cycles**2 / 4)
         return turns2 * (self._band.output_rate_hz / self._model.frequency_hz) ** 2
 
 
@@ -55,5 +55,5 @@ class KnownWavelength(Wavelengths):
     def ratio(self, turns: float | None) -> float:
         return 1 + self._offset
 
-    def _ratio_variance(self, wave: Wavefront) -> float:
+    def _ratio_variance(self, wave: Eigenstructure) -> float:
         return 2 * self._spread**2  # With the margin that a band's has.

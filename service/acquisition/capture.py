@@ -8,9 +8,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from pdpdoa.common.simd.jit import prepare
+from pdpdoa.config.schema import Config
 from pdpdoa.drivers.source import Block
 
-from ..config.schema import Config
 from .block_queue import BlockQueue
 from .kernels import input_kernels
 from .sources import make_poses, make_source

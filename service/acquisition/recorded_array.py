@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 
 from pdpdoa.common.array_types import Floats
+from pdpdoa.config.schema import ArraySettings
 from pdpdoa.estimation.arrays.layout import SPEED_OF_LIGHT_M_S, as_xyz, distances
-
-from ..config.schema import ArraySettings
 
 #: The positions are measured to about this.
 SAME_WAVELENGTHS = 0.01

@@ -17,6 +17,7 @@ from pdpdoa.calibration.reopening import try_reopening
 from pdpdoa.calibration.schedule import Stretch, cut_stretches
 from pdpdoa.common.array_types import Samples
 from pdpdoa.common.errors import InputError, blaming
+from pdpdoa.config.schema import BandSettings, Config
 from pdpdoa.drivers.recordings.recording import Recording
 from pdpdoa.drivers.source import Block, Tuning
 from pdpdoa.dsp import DEFAULT_FALSE_ALARM
@@ -26,9 +27,8 @@ from pdpdoa.estimation.arrays.layout import is_line
 from pdpdoa.location.pose.poses import Poses
 from pdpdoa.location.pose.recorded import RecordedPoses
 from pdpdoa.location.pose.steady import SteadyHeading
+from pdpdoa.processing.front_end import FrontEnd
 
-from ..config.schema import BandSettings, Config
-from ..pipeline.front_end import FrontEnd
 from .capture import Capture
 from .sources import open_for
 

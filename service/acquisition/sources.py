@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from pdpdoa.common.errors import InputError, blaming
+from pdpdoa.config.schema import Config
 from pdpdoa.drivers.recordings.hints import Hints
 from pdpdoa.drivers.recordings.recording import Recording, open_recording
 from pdpdoa.drivers.recordings.replay import ReplaySource
@@ -15,7 +16,6 @@ from pdpdoa.drivers.source import Source
 from pdpdoa.location.pose.poses import Poses, make_live_poses
 from pdpdoa.location.pose.recorded import RecordedPoses
 
-from ..config.schema import Config
 from .recorded_array import array_difference
 
 log = logging.getLogger(__name__)

@@ -9,18 +9,18 @@ from typing import Any
 
 import numpy as np
 
+from pdpdoa.config.schema import Config
+from pdpdoa.config.stored import Stored
 from pdpdoa.drivers.settings import SimSettings
 from pdpdoa.drivers.sim.scene import Scene
 from pdpdoa.drivers.source import Tuning
 from pdpdoa.drivers.timeline import HostTimeline
 from pdpdoa.location.compass import turn_deg
 from pdpdoa.location.geodesy import Point, course, destination
+from pdpdoa.processing.messages import BearingReport, SnapshotsReport
+from pdpdoa.processing.pipeline import Pipeline
 
-from ..config.schema import Config
-from ..pipeline.pipeline import Pipeline
-from ..pipeline.stored import Stored
 from ..preflight import warm_up
-from ..stream.messages import BearingReport, SnapshotsReport
 from ..stream.publisher import Publisher
 from ..stream.subscription import subscribe_to_each
 from .locator import TOPICS

@@ -9,8 +9,9 @@ from pdpdoa.common.errors import InputError
 from pdpdoa.location.fixes.fix import Fix
 from pdpdoa.location.fixes.sighting import read_sighting
 from pdpdoa.location.fixes.watch import TOO_OLD, Watch
+from pdpdoa.processing.messages import Bearing, Message
 
-from ..stream.messages import Bearing, Message, Status
+from ..stream.messages import Status
 from ..stream.subscription import Subscription, silence_hint, wait_for_any
 from .stations import Stations
 

@@ -8,11 +8,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from pdpdoa.common.addresses import split_address
+from pdpdoa.common.addresses import check_endpoint, split_address
 from pdpdoa.common.errors import InputError, blaming
 from pdpdoa.location.fixes.fix import Fix
 
-from ..stream.endpoints import check_endpoint, is_loopback, warn_if_exposed
+from ..stream.endpoints import is_loopback, warn_if_exposed
 from ..stream.publisher import Sender
 from ..web.map_feed import MapFeed, Tiles
 from .cot_sender import CotSender

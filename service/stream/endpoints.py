@@ -1,4 +1,4 @@
-"""ZeroMQ endpoints: checking them, binding them, and telling whether others can reach them."""
+"""ZeroMQ endpoints: binding them, connecting to them, and telling whether others can reach them."""
 
 import ipaddress
 import logging
@@ -6,18 +6,10 @@ import re
 
 import zmq
 
+from pdpdoa.common.addresses import check_endpoint
 from pdpdoa.common.errors import InputError
 
 log = logging.getLogger(__name__)
-
-DEFAULT_ENDPOINT = "tcp://127.0.0.1:5556"
-
-
-def check_endpoint(endpoint: str) -> str:
-    match = re.fullmatch(r"tcp://[\w.*:%\[\]-]+:(\*|[0-9]{1,5})|ipc://[^\0]+", endpoint, re.ASCII)
-    if not match or int((match[1] or "0").replace("*", "0")) > 65535:
-        raise InputError(f'an endpoint should look like "{DEFAULT_ENDPOINT}" or "ipc://path", not {endpoint!r:.100}')
-    return endpoint
 
 
 def as_endpoint(text: str) -> str:

@@ -8,10 +8,11 @@ from pathlib import Path
 
 import zmq
 
+from pdpdoa.common.addresses import check_endpoint
 from pdpdoa.common.errors import InputError
 
 from .curve import CurveServer, connect_all
-from .endpoints import bind, check_endpoint, warn_if_exposed
+from .endpoints import bind, warn_if_exposed
 
 log = logging.getLogger(__name__)
 

@@ -7,12 +7,13 @@ import msgpack
 import zmq
 import zmq.backend
 
+from pdpdoa.config.schema import Config
 from pdpdoa.dsp import LONGEST_STEP_S
+from pdpdoa.processing.messages import COLUMNS, Envelope, SnapshotsReport
 
-from ..config.schema import Config
 from .curve import CurveServer, KeyFile
 from .endpoints import bind
-from .messages import COLUMNS, Envelope, Report, SnapshotsReport
+from .messages import Report
 
 #: What a subscriber that stops reading may cost in memory. Past that, it alone loses messages.
 SUBSCRIBER_BYTES = 64 << 20

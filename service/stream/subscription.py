@@ -9,8 +9,10 @@ from collections.abc import AsyncGenerator, Generator, Iterable, Sequence
 import zmq
 import zmq.asyncio
 
+from pdpdoa.processing.messages import Message
+
 from .curve import KeyFile, connect_all, key_of_each
-from .messages import Message, decode
+from .messages import decode
 
 log = logging.getLogger(__name__)
 

@@ -4,14 +4,14 @@ import math
 import time
 from collections.abc import Iterator, Mapping
 
+from pdpdoa.config.schema import SCAN, Config
 from pdpdoa.estimation.arrays.layout import is_line
 from pdpdoa.location.fixes.sighting import FALSE_FLAGS
 from pdpdoa.location.formats.kraken import Peak, Reading, aggregator_xml, app_line
 from pdpdoa.location.pose.poses import Pose
+from pdpdoa.processing.messages import BearingReport
 
-from ..config.schema import SCAN, Config
 from ..monitor import Monitor
-from ..stream.messages import BearingReport
 from .server import Reply
 
 #: The apps ask about once a second, and should see each short burst. A long window stays new until the next is due.

@@ -8,7 +8,8 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from ..config.schema import SCAN, Config
+from pdpdoa.config.schema import SCAN, Config
+
 from ..monitor import HeardBearing
 from .page_frame import HISTORY_S
 from .scan_feed import ScanFeed

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from pdpdoa.common.array_types import Samples
+from pdpdoa.config.schema import Config
 
-from ..config.schema import Config
 from ..monitor import Monitor
 
 HISTORY_S = 120

@@ -4,9 +4,10 @@ import math
 from collections import deque
 from typing import Any
 
+from pdpdoa.processing.messages import BearingReport
+
 from ..heard import HeardSignals
 from ..monitor import HeardBearing
-from ..stream.messages import BearingReport
 
 #: The waterfall covers so long, or so many windows if that is longer.
 WATERFALL_S, WATERFALL_WINDOWS = 20.0, 10

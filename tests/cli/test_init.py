@@ -9,7 +9,7 @@ from typer.testing import CliRunner
 
 from pdpdoa.cli.app import app
 from pdpdoa.common.errors import InputError
-from pdpdoa.service.config.file import load_config
+from pdpdoa.config.file import load_config
 
 from support.running import PDPDOA, run
 

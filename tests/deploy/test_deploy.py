@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from pdpdoa.service.config.file import load_config
+from pdpdoa.config.file import load_config
 
 from support.needs import need_program
 from support.offline import ARRAY_TOML

@@ -52,7 +52,7 @@ def test_each_band_is_the_stream_at_its_own_instants_with_the_delays_undone(bloc
     delays, t = np.array([0.3, -7.6, 40.0]), np.arange(400_000)
     widths_hz = [12.5e3, RATE_HZ, 500, 200e3, 12.5e3]
     bands = [Passband(RATE_HZ, -700e3 + width_hz / 4 * (width_hz < 1e6), width_hz) for width_hz in widths_hz]
-    channelizer = Channelizer(bands, delays, mirrors=True)
+    channelizer = Channelizer(bands, delays, image_bands=True)
     run(channelizer, np.ones((3, 70_000)), 4096)
     steps = run(channelizer, np.exp(-2j * np.pi * 700e3 / RATE_HZ * (t - delays[:, None])), block_samples)
     for index, band in enumerate(bands):
@@ -72,7 +72,7 @@ def test_a_step_is_at_most_25_ms(rate_hz, bandwidth_hz):
 @pytest.mark.parametrize("bandwidth_hz", [1e3, 25e3])
 def test_the_mirror_is_the_same_band_of_the_conjugate_stream(bandwidth_hz, rng):
     band, iq = Passband(RATE_HZ, 300e3, bandwidth_hz), 1e-3 * noise(rng, 2, 200_000) + tone(200_000, -0.125)
-    steps = run(Channelizer([band], np.zeros(2), mirrors=True), iq, 4096)
+    steps = run(Channelizer([band], np.zeros(2), image_bands=True), iq, 4096)
     mirror = np.hstack([step[0].mirror for step in steps if step[0].iq.size])
     np.testing.assert_allclose(mirror, select_band(iq.conj(), band, np.zeros(2)), atol=1e-5)
     assert all(step[0].mirror is None for step in run(Channelizer([band], np.zeros(2), True), iq.conj(), 4096))
@@ -82,7 +82,7 @@ def test_the_noise_memory_is_that_of_filtered_noise(rng):
     band = Passband(RATE_HZ, 1e5, 300e3)
     iq = select_band(noise(rng, 1, 400_000), band, np.zeros(1))[0]
     lagged = np.abs([np.vdot(iq[: iq.size - lag], iq[lag:]) for lag in range(30)]) ** 2
-    assert band.noise_memory == pytest.approx(2 * lagged.sum() / lagged[0] - 1, rel=0.02)
+    assert band.correlation_length == pytest.approx(2 * lagged.sum() / lagged[0] - 1, rel=0.02)
 
 
 @pytest.mark.parametrize("size", [128, 4096, 65_536])

@@ -9,9 +9,9 @@ from pdpdoa.dsp.bursts.watch import CELL, Watch
 from pdpdoa.dsp.channel_noise import ChannelNoise
 from pdpdoa.dsp.conditioning import DC_CELL, DcRemover, peak, snapshot_power_dbfs
 from pdpdoa.dsp.decomposition import decompose
+from pdpdoa.dsp.eigenstructure import Eigenstructure
 from pdpdoa.dsp.impulses import IMPULSE_RATIO, RING_DB, _mark
 from pdpdoa.dsp.squelch import _evidence, threshold
-from pdpdoa.dsp.wavefront import Wavefront
 from pdpdoa.dsp.window import LAGGED, PARTS, Window
 
 from support.signals import noise, tone
@@ -28,7 +28,7 @@ def test_window_statistics(scale, count, rng):
     np.testing.assert_allclose(window.mean / scale, x.mean(axis=1), atol=1e-5)
     power, pairs = np.abs(x) ** 2, np.triu_indices(5, 1)
     twin = (power @ power.T)[pairs].sum() / count / np.outer(power.mean(axis=1), power.mean(axis=1))[pairs].sum()
-    assert window.unevenness == pytest.approx(twin, rel=1e-4)
+    assert window.kurtosis == pytest.approx(twin, rel=1e-4)
 
 
 def test_squelch_evidence(rng):
@@ -143,7 +143,7 @@ def test_the_watch_stops_at_the_first_span_that_passes_the_squelch(level, rng):
 def test_a_burst_s_edges_and_end_are_those_of_its_likeliest_stretch(snr, rng):
     t = np.arange(900)
     x = (noise(rng, 4, 900) + (snr / 4) ** 0.5 * ((t >= 100) & (t < 600))).astype(np.complex64)
-    wave = Wavefront.of(Window.of(x[:, 100:600]))
+    wave = Eigenstructure.of(Window.of(x[:, 100:600]))
     beam = BurstBeam(wave, 1e6, 1.0, 900)
     start, stop, found_snr, samples = beam.edges(x, 0, 900)
     power = np.abs(wave.vector.conj() / wave.amplitude @ x) ** 2 / wave.noise

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from pdpdoa.dsp.scan import seeds
-from pdpdoa.dsp.scan.filterbank import BIN_MEMORY, LEAKAGE, TAPS, FilterBank, prototype
+from pdpdoa.dsp.scan.filterbank import BIN_CORRELATION_LENGTH, LEAKAGE, TAPS, FilterBank, prototype
 from pdpdoa.dsp.scan.growth import Grower
 from pdpdoa.dsp.scan.kinship import Kinship
 from pdpdoa.dsp.scan.layout import Layout
@@ -68,7 +68,7 @@ def test_noise_is_independent_from_frame_to_frame_and_nothing_leaks_past_a_bin(r
     beside = [
         np.abs(np.mean(np.roll(cells, lag, 0)[..., 1:] * cells[..., :-1].conj()) * 64) ** 2 for lag in range(-4, 5)
     ]
-    assert 1.05 < 1 + 2 * sum(beside) < BIN_MEMORY
+    assert 1.05 < 1 + 2 * sum(beside) < BIN_CORRELATION_LENGTH
     for place in (0.0, 0.3, 0.5):
         power = np.abs(cells_of(tone(2000, place / 64)[None], 64)[:, 0]) ** 2
         assert power.sum(axis=1) == pytest.approx(1, abs=0.005)
@@ -110,7 +110,7 @@ def test_the_screen_lists_the_blocks_whose_channels_cohere(slices, rng):
             own, stop = covariances(cells[4 * start : 4 * (start + length)]), min(start + length, total)
             for width in (1, 4, 16, 64):
                 blocks, count = own.reshape(-1, width, 3, 3).sum(axis=1), 4 * (stop - start) * width
-                looks, powers = count / BIN_MEMORY ** (width > 1), blocks.diagonal(axis1=1, axis2=2).real
+                looks, powers = count / BIN_CORRELATION_LENGTH ** (width > 1), blocks.diagonal(axis1=1, axis2=2).real
                 least = finder._tests[seeds.SCREEN, finder._tests[seeds.LOOKS] <= looks][-1] / looks
                 shared = np.sum(np.abs(blocks[:, pairs[0], pairs[1]]) ** 2, axis=1)
                 for k in np.flatnonzero(shared > least * np.sum(powers[:, pairs[0]] * powers[:, pairs[1]], axis=1)):

@@ -11,8 +11,8 @@ from types import SimpleNamespace
 
 import pytest
 
+from pdpdoa.processing.messages import BearingReport
 from pdpdoa.service.client import Bearing, Snapshots, Status, subscribe, subscribe_async
-from pdpdoa.service.stream.messages import BearingReport
 from pdpdoa.service.stream.publisher import Publisher
 
 from support.offline import ARRAY_TOML, POSITIONS_M, Bench, make_config

@@ -6,7 +6,7 @@ import multiprocessing
 import pdpdoa.analysis.line_design
 import pdpdoa.drivers.sim.kernel
 import pdpdoa.drivers.soapy.reads
-import pdpdoa.service.pipeline.pipeline  # noqa: F401
+import pdpdoa.processing.pipeline  # noqa: F401
 from pdpdoa.common.simd import jit
 from pdpdoa.estimation.pdp.method import kernel_for
 

@@ -5,13 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
+from pdpdoa.config.schema import Config
+from pdpdoa.config.stored import Stored
 from pdpdoa.drivers.source import Tuning
 from pdpdoa.drivers.timeline import Timeline
+from pdpdoa.processing.offline import run_recording
+from pdpdoa.processing.pipeline import Pipeline
 from pdpdoa.service.acquisition.sources import open_for
-from pdpdoa.service.config.schema import Config
-from pdpdoa.service.pipeline.offline import run_recording
-from pdpdoa.service.pipeline.pipeline import Pipeline
-from pdpdoa.service.pipeline.stored import Stored
 
 from .crowds import SAMPLES
 from .signals import ARRAYS, FREQUENCY_HZ, RATE_HZ

@@ -9,10 +9,10 @@ from pdpdoa.common.simd import lanes as simd
 def _elementary(x, y, out):
     for at in range(0, x.size, simd.LANES):
         a, b = simd.load(x, at), simd.load(y, at)
-        sine, cosine = simd_math.sincos_turns(3.0 * a)
+        sine, cosine = simd_math.sincos_cycles(3.0 * a)
         simd.store(out, (0, at), sine)
         simd.store(out, (1, at), cosine)
-        simd.store(out, (2, at), simd_math.atan2_turns(b, a))
+        simd.store(out, (2, at), simd_math.atan2_cycles(b, a))
         simd.store(out, (3, at), simd_math.asin_deg(a))
         simd.store(out, (4, at), simd_math.log(a * a + 1e-9))
 

@@ -14,9 +14,9 @@ import scipy.io.wavfile
 import sigmf
 
 from pdpdoa.common.errors import InputError
+from pdpdoa.processing.offline import run_recording
 from pdpdoa.service.acquisition.references import from_recording
 from pdpdoa.service.acquisition.sources import make_source, open_for
-from pdpdoa.service.pipeline.offline import run_recording
 
 from support.offline import ARRAY_TOML, POSITIONS_M, RATE_HZ, Collector, encode, make_config, write_sigmf
 from support.running import rows, run

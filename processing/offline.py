@@ -4,14 +4,14 @@ import math
 from collections.abc import Callable
 
 from pdpdoa.common.errors import InputError
+from pdpdoa.config.schema import Config
+from pdpdoa.config.stored import Stored
 from pdpdoa.drivers.recordings.recording import Recording
 from pdpdoa.dsp.bands.passband import FILL_TIME
 from pdpdoa.location.pose.recorded import RecordedPoses
 
-from ..config.schema import Config
 from .pipeline import Pipeline
 from .reports import Sink
-from .stored import Stored
 
 
 def run_recording(

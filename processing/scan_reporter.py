@@ -8,11 +8,12 @@ from typing import NamedTuple
 
 from pdpdoa.calibration.active import ActiveCalibration
 from pdpdoa.common.array_types import Complexes
+from pdpdoa.config.schema import SCAN
 from pdpdoa.drivers.source import Tuning
+from pdpdoa.dsp.eigenstructure import Eigenstructure
 from pdpdoa.dsp.images import STRONGEST_IMAGE
 from pdpdoa.dsp.scan.layout import Layout
 from pdpdoa.dsp.scan.region import Region
-from pdpdoa.dsp.wavefront import Wavefront
 from pdpdoa.estimation.arrays.model import ArrayModel
 from pdpdoa.estimation.windows.bearing import BearingSolver
 from pdpdoa.estimation.windows.signals import Signal, find_signals, worth_solving
@@ -20,9 +21,8 @@ from pdpdoa.estimation.windows.solution import Solution
 from pdpdoa.estimation.windows.wavelength import KnownWavelength
 from pdpdoa.location.pose.poses import Poses
 
-from ..config.schema import SCAN
-from ..stream.messages import BearingReport
 from .ghosts import IMAGE_SHARE, is_image, real_others
+from .messages import BearingReport
 from .reports import Place, Sink, bearing_report
 
 
@@ -95,7 +95,7 @@ class ScanReporter:
     def _seconds_since(self, index: int) -> float:
         return (self._starts[-1] - self._starts[min(index, len(self._slices))]) / self._tuning.sample_rate_hz
 
-    def _solve(self, region: Region, wave: Wavefront) -> Solution:
+    def _solve(self, region: Region, wave: Eigenstructure) -> Solution:
         offset_hz = self._offset_hz(region.extent.centre)
         self._wavelength.tune(offset_hz, math.sqrt(max(region.bin_variance, 0)) * self._bin_hz)
         seconds = self._seconds_since(region.inner_box[0])

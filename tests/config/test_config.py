@@ -3,8 +3,8 @@ from pathlib import Path
 
 import pytest
 
+from pdpdoa.config.file import known_keys, load_config
 from pdpdoa.estimation import InputError
-from pdpdoa.service.config.file import known_keys, load_config
 from pdpdoa.service.preflight import exposure_warnings, preflight
 
 ARRAY = "[array]\npositions_m = [0, 0.06, 0.36]\n"
@@ -84,5 +84,5 @@ def test_only_listening_beyond_loopback_gets_warnings(load):
 
 
 def test_every_key_is_documented():
-    documented = set(re.findall(r"\w+", (Path(__file__).parents[3] / "docs" / "configuration.md").read_text()))
+    documented = set(re.findall(r"\w+", (Path(__file__).parents[2] / "docs" / "configuration.md").read_text()))
     assert {name for _, _, name in known_keys()} <= documented

@@ -5,22 +5,22 @@ import math
 
 from pdpdoa.common.array_types import Floats
 from pdpdoa.common.errors import InputError
+from pdpdoa.config.schema import MIN_WINDOW_SAMPLES, SCAN, BandSettings, Config
+from pdpdoa.config.stored import Stored, cached_table
 from pdpdoa.drivers.source import Block, Tuning
 from pdpdoa.dsp.bands.channelizer import Channelizer, Step, fitted_to
 from pdpdoa.dsp.bands.passband import Passband
-from pdpdoa.dsp.wavefront import powered_channels
+from pdpdoa.dsp.eigenstructure import powered_channels
 from pdpdoa.estimation.arrays.model import ArrayModel
 from pdpdoa.estimation.estimator import ModelEstimator
 from pdpdoa.location.pose.poses import Poses
 
-from ..config.schema import MIN_WINDOW_SAMPLES, SCAN, BandSettings, Config
 from .band import Band, Windowing, in_turns
 from .front_end import ConditionedBlock, FrontEnd
 from .reporter import Reporter, Subband
 from .reports import Sink
 from .scan import Scan
 from .scan_reporter import Limits, ScanReporter
-from .stored import Stored, cached_table
 from .stretch import Stretch
 
 log = logging.getLogger(__name__)
@@ -160,7 +160,7 @@ class Pipeline:
             log.warning("no bearings from the scan: %s", error)
         self.scan, self._left_out_before = scan, self.signals_left_out
         passbands = [passband for _, passband, _ in tuned.values()]
-        self._channelizer = cuts = Channelizer(passbands, delay_samples, mirrors=True, raw=bool(scan))
+        self._channelizer = cuts = Channelizer(passbands, delay_samples, image_bands=True, raw=bool(scan))
         bands = {}
         for (name, own), first_sample, span in zip(tuned.items(), cuts.first_samples, cuts.spans, strict=True):
             subband = Subband(name, *own, first_sample, span)

@@ -6,10 +6,11 @@ import numpy as np
 
 from pdpdoa.calibration.active import ActiveCalibration
 from pdpdoa.common.array_types import Complexes
+from pdpdoa.config.schema import EstimatorSettings
 from pdpdoa.dsp.bands.passband import Passband
 from pdpdoa.dsp.conditioning import snapshot_power_dbfs
-from pdpdoa.dsp.images import ImageSums
-from pdpdoa.dsp.wavefront import Wavefront
+from pdpdoa.dsp.eigenstructure import Eigenstructure
+from pdpdoa.dsp.images import ImageCorrelator
 from pdpdoa.dsp.window import Window
 from pdpdoa.estimation.arrays.model import ArrayModel
 from pdpdoa.estimation.estimator import ModelEstimator
@@ -19,10 +20,9 @@ from pdpdoa.estimation.windows.solution import NO_SOLUTION, Solution
 from pdpdoa.estimation.windows.wavelength import Wavelengths
 from pdpdoa.location.pose.poses import Poses
 
-from ..config.schema import EstimatorSettings
-from ..stream.messages import SnapshotsReport
 from .gate import BandBlock
 from .ghosts import is_image, real_others
+from .messages import SnapshotsReport
 from .reports import Place, Sink, bearing_report
 
 #: Snapshots cannot show these, and take them from the band's latest bearing.
@@ -48,7 +48,7 @@ class Heard:
 
     solution: Solution
     window: Window
-    images: ImageSums
+    images: ImageCorrelator
     time_ns: int
     flags: frozenset[str]
 
@@ -96,8 +96,8 @@ class Reporter:
         )
         self._sink.snapshots(report, block.handed_at_s)
 
-    def solve(self, wave: Wavefront) -> Solution:
-        band, turns = self._subband.passband, wave.centre_turns
+    def solve(self, wave: Eigenstructure) -> Solution:
+        band, turns = self._subband.passband, wave.centre_cycles
         # A signal that has no frequency of its own may be anywhere in the band.
         from_centre_hz, spread_hz = (
             (0.0, band.bandwidth_hz / 12**0.5) if turns is None else (band.from_centre_hz(turns), 0.0)
@@ -112,7 +112,7 @@ class Reporter:
             self.solution = solution
             if self._calibration.check_pilot(window.span / self._rate_hz).has_jumped:
                 flags |= {"uncalibrated"}
-            image = heard.images.image(window.span, window.span / band.noise_memory)
+            image = heard.images.image(window.span, window.span / band.correlation_length)
             if is_image(first, image):
                 flags |= {"image"}
             self._bearing_flags = flags & LASTING_FLAGS

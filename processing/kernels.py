@@ -3,12 +3,10 @@
 import importlib
 
 from pdpdoa.common.simd.jit import Function, kernels_of
+from pdpdoa.config.schema import Config
+from pdpdoa.config.stored import Stored
 from pdpdoa.estimation.arrays.layout import is_line
 from pdpdoa.estimation.pdp.method import kernel_for
-
-from ..acquisition.kernels import input_kernels
-from ..config.schema import Config
-from .stored import Stored
 
 _SOLVER = ("steering", "lobes", "plane_wave", "ambiguity", "spread")
 
@@ -29,7 +27,6 @@ def kernels_for(config: Config, stored: Stored) -> list[Function]:
         ("dsp.conditioning._power_dbfs", "estimation.snapshot_ambiguity"): snapshots,
     }
     kernels = kernels_of(*(name for names, is_wanted in wanted.items() if is_wanted for name in names))
-    kernels += input_kernels(config.source)
     for is_measured in set(stored.calibration.measured or [False]) if snapshots and is_pdp else ():
         kernels.append(kernel_for(is_line(config.array.positions_m), bool(config.array.elevation_deg), is_measured))
     return kernels

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Self
 from pydantic import AfterValidator, Field, TypeAdapter, ValidationInfo, field_validator, model_validator
 
 from pdpdoa.calibration.settings import CalibrationSettings
-from pdpdoa.common.addresses import split_address
+from pdpdoa.common.addresses import DEFAULT_ENDPOINT, check_endpoint, split_address
 from pdpdoa.common.errors import InputError
 from pdpdoa.common.settings import RelativePath, Section, Text
 from pdpdoa.common.units import in_hertz
@@ -39,7 +39,6 @@ from pdpdoa.estimation.arrays.model import ArrayModel
 from pdpdoa.location.fixes.position import SCAN as SCAN
 from pdpdoa.location.settings import LocationSettings
 
-from ..stream.endpoints import DEFAULT_ENDPOINT, check_endpoint
 from .unit_errors import bandwidth_unit_error, frequency_unit_error, length_unit_error, offset_error, rate_unit_error
 
 MAX_BANDS = 128

@@ -8,7 +8,7 @@ from pdpdoa.estimation.windows.solution import NO_SOLUTION, Arrival
 from pdpdoa.location.compass import compass_deg
 from pdpdoa.location.pose.poses import Pose, Poses
 
-from ..stream.messages import BearingReport, SnapshotsReport, Source
+from .messages import BearingReport, SnapshotsReport, Source
 
 
 class Sink(Protocol):

@@ -17,7 +17,7 @@ from .window import Window
 #: The covariance is summed in single precision, which cannot show noise more than 70 dB down.
 NOISE_FLOOR = 1e-7
 #: A second wavefront within 10 dB of the first spoils a bearing, a reference or a pilot.
-POOR_SECOND_SHARE = 0.1
+POOR_SECOND_POWER_RATIO = 0.1
 #: The channels count as equally noisy unless chance would make them differ so much less often than this.
 UNEQUAL_CHANCE = 0.01
 #: Fewer looks cannot measure a single channel's noise.
@@ -37,21 +37,21 @@ def _unequal_chi2(channels: int) -> float:
     return float(chdtri(channels - 1, UNEQUAL_CHANCE))
 
 
-class Wavefront:
+class Eigenstructure:
     """The eigenstructure of a window's live channels, each scaled to unit power."""
 
     @classmethod
-    def of(cls, window: Window, noise_memory: float = 1.0) -> "Wavefront | None":
-        """`noise_memory` is how many samples of noise make one independent one.
+    def of(cls, window: Window, correlation_length: float = 1.0) -> "Eigenstructure | None":
+        """`correlation_length` is how many samples of noise make one independent one.
 
         Returns None unless two channels carry something.
         """
-        excerpt, looks = window.excerpt, max(window.samples / noise_memory, 1.0)
+        excerpt, looks = window.excerpt, max(window.samples / correlation_length, 1.0)
         live = np.empty(len(excerpt), bool)
         amplitude, correlation, values, vectors, memory, *shape = decompose(window.moments, excerpt, looks, live)
         if amplitude.size < 2:
             return None
-        if memory > noise_memory * (1 + 5 / math.sqrt(excerpt.shape[1] or 1)):
+        if memory > correlation_length * (1 + 5 / math.sqrt(excerpt.shape[1] or 1)):
             # The floor keeps a residue that is not noise at all, such as a spur, from hiding the signal.
             looks = min(looks, max(window.samples / memory, 4.0 * amplitude.size))
         return cls(window, live, amplitude, correlation, values.tolist(), vectors, looks, *shape)
@@ -81,10 +81,10 @@ class Wavefront:
         self.noise = min(max(sum(eigenvalues[:-1]) / (n - 1) * looks / max(looks - 1, 0.5), NOISE_FLOOR), 1.0)
         #: The wavefront's power in all channels together.
         self.signal = max(eigenvalues[-1] - self.noise, NOISE_FLOOR)
-        self.own_phase_variance = self.phase_variance(self.signal, self.noise)
+        self.noise_phase_variance = self.phase_variance(self.signal, self.noise)
         #: The signal's correlation coefficient from one sample to the next, and the frequency that that gives.
-        self.step = lagged * window.lag_weight / self.signal
-        self.centre_turns = centre_turns(self.step, self.signal / self.noise, looks)
+        self.lag1_correlation = lagged * window.lag_weight / self.signal
+        self.centre_cycles = centre_cycles(self.lag1_correlation, self.signal / self.noise, looks)
         # Noise alone spreads its eigenvalues by 2 sqrt(N / looks) either way.
         self._chance = (1 + math.sqrt((n + 12) / looks)) ** 4 - 1
         #: False if the other eigenvalues are too alike for any to be a wavefront's.
@@ -94,9 +94,9 @@ class Wavefront:
         #: Each channel's signal and noise, if their SNRs differ by more than chance and one wavefront explains that.
         self.unequal_noise = self._unequal_noise(scaled_ripple) if n > 2 and looks >= UNEQUAL_LOOKS else None
         #: The variance of the levels, as a share of their mean square.
-        self.ripple = _ripple(self.levels.tolist()) if self.unequal_noise else ripple
+        self.level_variance = _ripple(self.levels.tolist()) if self.unequal_noise else ripple
         #: A second wavefront's power over the first's, or 0 if noise would explain it.
-        self.second_share = self._second_share() if self._second_power else 0.0
+        self.second_power_ratio = self._second_power_ratio() if self._second_power else 0.0
 
     def of_live(self, matrices: Complexes) -> Complexes:
         """The live channels' rows and columns."""
@@ -114,7 +114,7 @@ class Wavefront:
     def _unequal_noise(self, ripple: float) -> ChannelNoise | None:
         # Scaled to unit power, a noisier channel has less of the wavefront. With two, both have less.
         n, noise, second = self.channels, self.noise, self._second_power
-        by_chance = self.own_phase_variance * noise * (noise + (1 - noise) * (0.5 - 1 / n))
+        by_chance = self.noise_phase_variance * noise * (noise + (1 - noise) * (0.5 - 1 / n))
         if n * ripple < _unequal_chi2(n) * by_chance:
             return None
         found = self.noise_fit(1)
@@ -133,7 +133,7 @@ class Wavefront:
         """The variance in rad² that noise gives each channel's phase."""
         if self.unequal_noise:
             return self.unequal_noise.phase_variance(self.looks)
-        return np.full(self.channels, self.own_phase_variance)
+        return np.full(self.channels, self.noise_phase_variance)
 
     @functools.cached_property
     def levels(self) -> Floats:
@@ -144,7 +144,7 @@ class Wavefront:
     def snr_db(self) -> float:
         return 10 * math.log10(self.signal / (self.channels * self.noise))
 
-    def _second_share(self) -> float:
+    def _second_power_ratio(self) -> float:
         if unequal := self.unequal_noise:
             return self.beyond_chance(unequal.leftover, float(unequal.noise.max())) / float(unequal.signal.sum())
         return self._second_power / (self.eigenvalues[-1] - self.eigenvalues[-2] + self._second_power)
@@ -173,7 +173,7 @@ def _ripple(levels: list[float]) -> float:
     return max(1 - sum(levels) ** 2 / (len(levels) * math.hypot(*levels) ** 2), 0.0)
 
 
-def centre_turns(step: complex, snr: float, looks: float) -> float | None:
+def centre_cycles(step: complex, snr: float, looks: float) -> float | None:
     """A signal's mean frequency in turns a sample, if it is narrow enough to have one. `snr` is that of its beam."""
     by_noise, by_chance = 3 * math.sqrt((1 + snr) / looks) / snr, min(2.5 / math.sqrt(looks), 0.9)
     return cmath.phase(step) / (2 * math.pi) if abs(step) > max(NARROW_STEP, by_noise, by_chance) else None

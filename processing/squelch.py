@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pdpdoa.dsp import DEFAULT_FALSE_ALARM
-from pdpdoa.dsp.impulses import SiftedWindow
+from pdpdoa.dsp.eigenstructure import Eigenstructure
+from pdpdoa.dsp.impulses import NoiseBlanker
 from pdpdoa.dsp.squelch import holds_signal
-from pdpdoa.dsp.wavefront import Wavefront
 from pdpdoa.dsp.window import Window
 
 #: Two wavefronts are one if they differ by under this many times what noise would make them.
@@ -16,12 +16,12 @@ SAME_WAVEFRONT = 4.0
 
 @dataclass(frozen=True)
 class Squelch:
-    noise_memory: float
+    correlation_length: float
     #: In a window of at least so many samples, a signal that is mostly DC does not count. Infinite to let it.
     dc_samples: float
     min_snr_db: float
 
-    def listen(self, sifted: SiftedWindow, false_alarm: float | None) -> Wavefront | None:
+    def listen(self, sifted: NoiseBlanker, false_alarm: float | None) -> Eigenstructure | None:
         """The wavefront of a steady signal, or else that of the pulses. Without `false_alarm` there surely is one."""
         whole, steady = sifted.windows()
         wave = self._hear(whole, false_alarm)
@@ -31,11 +31,11 @@ class Squelch:
             return wave
         return beneath
 
-    def _hear(self, window: Window, false_alarm: float | None) -> Wavefront | None:
-        looks = window.samples / self.noise_memory
+    def _hear(self, window: Window, false_alarm: float | None) -> Eigenstructure | None:
+        looks = window.samples / self.correlation_length
         if false_alarm and not holds_signal(window, looks, false_alarm):
             return None
-        wave = Wavefront.of(window, self.noise_memory)
+        wave = Eigenstructure.of(window, self.correlation_length)
         # The estimate of DC lags for a while after DC steps, or after a strong carrier beside it stops.
         if wave is None or (window.samples >= self.dc_samples and wave.dc_share > 0.5):
             return None
@@ -43,8 +43,8 @@ class Squelch:
         return wave if not false_alarm or wave.looks >= looks or holds_signal(window, wave.looks, false_alarm) else None
 
 
-def _is_same(whole: Wavefront, steady: Wavefront) -> bool:
-    if whole.channels != steady.channels or bool(whole.second_share) > bool(steady.second_share):
+def _is_same(whole: Eigenstructure, steady: Eigenstructure) -> bool:
+    if whole.channels != steady.channels or bool(whole.second_power_ratio) > bool(steady.second_power_ratio):
         return False
     apart = 1 - abs(np.vdot(whole.vector, steady.vector)) ** 2
-    return bool(apart < SAME_WAVEFRONT * 2 * steady.own_phase_variance and whole.snr_db > steady.snr_db)
+    return bool(apart < SAME_WAVEFRONT * 2 * steady.noise_phase_variance and whole.snr_db > steady.snr_db)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from pdpdoa.common.array_types import Samples
-from pdpdoa.dsp.images import ImageSums
+from pdpdoa.dsp.images import ImageCorrelator
 
 
 @dataclass(eq=False, slots=True)
@@ -24,7 +24,7 @@ class BandBlock:
     def stop(self) -> int:
         return self.start + int(self.iq.shape[1])
 
-    def add_mirror(self, images: ImageSums, start: int, stop: int) -> None:
+    def add_mirror(self, images: ImageCorrelator, start: int, stop: int) -> None:
         """As far as it lies between these samples."""
         if self.mirror is not None and start < self.stop and stop > self.start:
             part = slice(max(start - self.start, 0), stop - self.start)

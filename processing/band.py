@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 from pdpdoa.common.array_types import Samples
 from pdpdoa.dsp.bursts.finder import Burst, BurstFinder
-from pdpdoa.dsp.images import ImageSums
-from pdpdoa.dsp.impulses import SiftedWindow
-from pdpdoa.dsp.wavefront import Wavefront
+from pdpdoa.dsp.eigenstructure import Eigenstructure
+from pdpdoa.dsp.images import ImageCorrelator
+from pdpdoa.dsp.impulses import NoiseBlanker
 from pdpdoa.estimation.windows.solution import NO_SOLUTION, Solution
 
 from .gate import BandBlock, SquelchGate
@@ -57,7 +57,7 @@ class Band:
 
     def __init__(self, subband: Subband, windowing: Windowing, reporter: Reporter) -> None:
         self.subband, self._windowing, self.reporter = subband, windowing, reporter
-        self._rate_hz, self._memory = subband.passband.output_rate_hz, subband.passband.noise_memory
+        self._rate_hz, self._memory = subband.passband.output_rate_hz, subband.passband.correlation_length
         self._window_samples = max(round(min(windowing.window_s * self._rate_hz, 2**62)), 1)
         self._probe_samples = max(round(PROBE_S * self._rate_hz), 16)
         # Together the early looks add a tenth to the false alarms of snapshots, and none to bearings.
@@ -68,8 +68,8 @@ class Band:
         hold = 4 * self._window_samples + 20_000 if windowing.bursts else round(HOLD_S * self._rate_hz)
         self._gate = SquelchGate(lambda block: reporter.snapshots(block, self._time_ns(block.start)), hold)
         self._window_ns = self._heard_at = 0
-        self._window: SiftedWindow
-        self._images: ImageSums
+        self._window: NoiseBlanker
+        self._images: ImageCorrelator
         self._window_flags: frozenset[str]
         self.hears_signal = False
 
@@ -123,10 +123,10 @@ class Band:
 
     def _new_window(self) -> None:
         self._window = self._sifted(0 if math.isinf(self._windowing.window_s) else self._window_samples)
-        self._images, self._window_flags = ImageSums(), NO_FLAGS
+        self._images, self._window_flags = ImageCorrelator(), NO_FLAGS
 
-    def _sifted(self, expected_samples: int) -> SiftedWindow:
-        return SiftedWindow(self.subband.geometry.elements, expected_samples, self._rate_hz, self._memory)
+    def _sifted(self, expected_samples: int) -> NoiseBlanker:
+        return NoiseBlanker(self.subband.geometry.elements, expected_samples, self._rate_hz, self._memory)
 
     def _fill_windows(self, block: BandBlock) -> Stages:
         at, size = 0, block.iq.shape[1]
@@ -160,7 +160,7 @@ class Band:
         self.hears_signal = self._is_strong(solution)
         if not self.hears_signal and not self._windowing.squelch:
             flags |= {"weak"}
-            if wave is None and (wave := Wavefront.of(self._window.windows()[0], self._memory)):
+            if wave is None and (wave := Eigenstructure.of(self._window.windows()[0], self._memory)):
                 solution = self.reporter.solve(wave)
         if self.hears_signal or (not self._windowing.squelch and wave) or math.isinf(self._windowing.window_s):
             window = wave.window if wave else self._window.windows()[0]
@@ -176,7 +176,7 @@ class Band:
     def _take_bursts(self, bursts: list[Burst]) -> None:
         for burst in bursts:
             start, stop = burst.start, burst.start + burst.iq.shape[1]
-            window, images = self._sifted(stop - start), ImageSums()
+            window, images = self._sifted(stop - start), ImageCorrelator()
             window.add(burst.iq)
             wave = self._squelch.listen(window, None if burst.is_heard else self._windowing.false_alarm)
             if wave is None or not self._is_strong(solution := self.reporter.solve(wave)):

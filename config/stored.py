@@ -14,7 +14,7 @@ from pdpdoa.estimation import Table
 from pdpdoa.estimation.arrays.model import ArrayModel
 from pdpdoa.estimation.pdp.table import FORMAT_VERSION
 
-from ..config.schema import Config
+from .schema import Config
 
 log = logging.getLogger(__name__)
 
