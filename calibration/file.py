@@ -8,7 +8,7 @@ from typing import Annotated, Self
 import numpy as np
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
 
-from pdpdoa.common.array_types import Complexes
+from pdpdoa.common.array_types import Complexes, Floats
 from pdpdoa.common.files import check_format, parse_json_object, read_bytes, write_atomically
 from pdpdoa.common.validation import validated
 from pdpdoa.drivers.settings import Decibels, Frequency, SampleRate
@@ -163,6 +163,13 @@ class Calibration(_Record):
     @property
     def gains(self) -> Complexes:
         return np.asarray(10 ** (np.array(self.gain_db) / 20) * np.exp(1j * np.radians(self.phase_deg)))
+
+    def delays_at(self, sample_rate_hz: float) -> Floats:
+        """How late each channel is, in samples at this rate. Delays that were not measured are 0."""
+        if not self.delay_samples:
+            return np.zeros(len(self.positions_m))
+        delay_samples = np.array(self.delay_samples) * (sample_rate_hz / self.valid_for.sample_rate_hz)
+        return np.asarray(np.clip(delay_samples, -MAX_DELAY_SAMPLES, MAX_DELAY_SAMPLES))
 
     def save(self, path: Path) -> None:
         content = {"format": "pdpdoa-calibration"} | self.model_dump()

@@ -1,7 +1,9 @@
-"""The configured calibration files, one for each tuning, as they are on disk."""
+"""The configured calibration files, one for each tuning, as they were when they were last read."""
 
+import dataclasses
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 from pdpdoa.common.errors import InputError
@@ -12,49 +14,69 @@ from .file import Calibration
 
 log = logging.getLogger(__name__)
 
+#: A file's time of change and its inode, or None if it is absent.
+FileStamp = tuple[int, int] | None
 
+
+@dataclass(frozen=True, eq=False)
 class CalibrationLibrary:
-    def __init__(self, paths: Sequence[str], positions_m: Positions, channels: list[int]) -> None:
-        self._array = positions_m, channels
-        self._stamps = {Path(path): _stamp(Path(path)) for path in paths}
-        self._files: dict[Path, Calibration] = {}
-        for path in self._stamps:
-            self._files[path] = self._load(path)
+    #: The array that each file must have been made for.
+    positions_m: Positions
+    channels: list[int]
+    files: Mapping[Path, Calibration]
+    stamps: Mapping[Path, FileStamp]
 
-    def matching(self, tuning: Tuning) -> Calibration | None:
-        return next((file for file in self._files.values() if not file.valid_for.other_tuning(tuning)), None)
+    @classmethod
+    def read(cls, paths: Sequence[str], positions_m: Positions, channels: list[int]) -> "CalibrationLibrary":
+        library = cls(positions_m, channels, {}, {Path(path): _stamp(Path(path)) for path in paths})
+        for path in library.stamps:
+            library = library._with_file(path)
+        return library
 
-    def nearest(self, tuning: Tuning) -> Calibration | None:
-        files = self._files.values()
-        return min(files, key=lambda file: abs(file.valid_for.frequency_hz - tuning.frequency_hz), default=None)
-
-    def __iter__(self) -> Iterator[Calibration]:
-        return iter(self._files.values())
-
-    def __contains__(self, calibration: Calibration | None) -> bool:
-        return any(file is calibration for file in self._files.values())
-
-    def reload(self) -> None:
-        """Read the files that were replaced. One that was only touched or copied stays the same object."""
-        for path, stamp in self._stamps.items():
-            self._stamps[path] = _stamp(path)
+    def reloaded(self) -> "CalibrationLibrary":
+        """With the files that were written since. It is the same object if there are none."""
+        stamps = {path: _stamp(path) for path in self.stamps}
+        if stamps == self.stamps:
+            return self
+        library = dataclasses.replace(self, stamps=stamps)
+        for path, stamp in stamps.items():
             try:
-                if self._stamps[path] != stamp and (calibration := self._load(path)) != self._files[path]:
-                    self._files[path] = calibration
+                if stamp != self.stamps[path]:
+                    library = library._with_file(path)
             except InputError as error:
                 log.warning("keeping the calibration in force: %s", error)
+        return library
 
-    def _load(self, path: Path) -> Calibration:
+    def __iter__(self) -> Iterator[Calibration]:
+        return iter(self.files.values())
+
+    @property
+    def needs_raw_phases(self) -> bool:
+        """Files of version 1 were made with a recording's stated phase offsets left in its samples."""
+        return any(calibration.version == 1 for calibration in self)
+
+    def choose(self, tuning: Tuning, in_force: Calibration | None = None) -> Calibration | None:
+        """The one made at this tuning. Failing that, a void one is the best guess: that in force, or the nearest."""
+        for calibration in self:
+            if not calibration.valid_for.other_tuning(tuning):
+                return calibration
+        if any(calibration is in_force for calibration in self):
+            return in_force
+        return min(self, key=lambda other: abs(other.valid_for.frequency_hz - tuning.frequency_hz), default=None)
+
+    def _with_file(self, path: Path) -> "CalibrationLibrary":
         calibration = Calibration.load(path)
-        if problem := calibration.valid_for.other_array(*self._array):
+        if problem := calibration.valid_for.other_array(self.positions_m, self.channels):
             raise InputError(f"{path}: the calibration {problem}")
-        for other, file in self._files.items():
-            if other != path and file.valid_for == calibration.valid_for:
-                raise InputError(f"{path}: was made at the same tuning as {other}; list only one of them")
-        return calibration
+        for other_path, other in self.files.items():
+            if other_path != path and other.valid_for == calibration.valid_for:
+                raise InputError(f"{path}: was made at the same tuning as {other_path}; list only one of them")
+        if calibration == self.files.get(path):
+            return self  # A file that was only touched or copied must not make a void calibration valid again.
+        return dataclasses.replace(self, files={**self.files, path: calibration})
 
 
-def _stamp(path: Path) -> object:
+def _stamp(path: Path) -> FileStamp:
     try:
         status = path.stat()
     except OSError:

@@ -14,7 +14,8 @@ import numpy as np
 from pdpdoa.common.array_types import Complexes, Samples
 from pdpdoa.dsp import DEFAULT_FALSE_ALARM
 from pdpdoa.dsp.bands.passband import Passband
-from pdpdoa.dsp.eigenstructure import POOR_SECOND_POWER_RATIO, Eigenstructure, phase_change
+from pdpdoa.dsp.eigenstructure import POOR_SECOND_POWER_RATIO, Eigenstructure
+from pdpdoa.dsp.signatures import phase_change
 from pdpdoa.dsp.squelch import holds_signal
 from pdpdoa.dsp.window import Window
 from pdpdoa.estimation.arrays.model import ArrayModel
@@ -87,7 +88,7 @@ class PilotTracker:
         #: None until the pilot has been heard.
         self.phases: PilotPhases | None = None
         #: Why the phases cannot be trusted, if they cannot.
-        self.doubt: str | None = None
+        self.fault: str | None = None
         self._known = None
         self._candidate: PilotMeasurement | None = None
         self._candidate_s = 0.0
@@ -101,7 +102,7 @@ class PilotTracker:
         self._sum, self._memory = Window(self._steering.size), 1.0
 
     def push(self, iq: Samples) -> bool:
-        """True if a window has ended, so that the phases or the doubt may be new."""
+        """True if a window has ended, so that the phases or the fault may be new."""
         self._checks.clear()
         start, ended = 0, False
         while start < iq.shape[1]:
@@ -153,19 +154,19 @@ class PilotTracker:
         measured = self._measure(wave, screened) if wave else None
         self._was_measured = measured is not None
         if wave and measured and self._judge(measured):
-            self.doubt = self._candidate = None
+            self.fault = self._candidate = None
             self._spectrum.learn(screened)
             if (turns := wave.centre_cycles) is not None:
                 self.offset_hz = self._band.offset_hz + self._band.from_centre_hz(turns)
-        elif self.phases and not self.doubt and self.phases.unheard_s > self._timeout_s:
-            self.doubt = f"the pilot has not been heard for {self._timeout_s:g} s"
+        elif self.phases and not self.fault and self.phases.unheard_s > self._timeout_s:
+            self.fault = f"the pilot has not been heard for {self._timeout_s:g} s"
 
     def _add_to_sum(self, screened: Screened) -> Eigenstructure | None:
         """The sum's wavefront, once that gives the phases well enough. A new sum begins then."""
         self._sum.add(np.ascontiguousarray(screened.iq))
         self._memory = max(self._memory, screened.memory)
         wave, summed_s = self._heard(self._sum, self._memory), self._sum.samples / self._band.output_rate_hz
-        is_deciding = self.doubt in (JUMPED, NOT_THE_PILOT) and summed_s < CONFIRM_S
+        is_deciding = self.fault in (JUMPED, NOT_THE_PILOT) and summed_s < CONFIRM_S
         if wave and is_deciding and wave.noise_phase_variance > DECIDING_VARIANCE:
             return None
         # Until the pilot has been heard, a long sum would find only the receiver's spurs.
@@ -210,7 +211,7 @@ class PilotTracker:
             or _may_be_an_echo(measured, phases)
             or self._may_be_another_direction(measured, phases.phasors, phases.variance)
         ):
-            self.doubt, self._candidate = NOT_THE_PILOT, None
+            self.fault, self._candidate = NOT_THE_PILOT, None
             return False
         return self._confirm(measured, phases)
 
@@ -218,7 +219,7 @@ class PilotTracker:
         known = self._known
         differs = known is not None and np.ptp(measured.beyond_noise(known, 0.0)) > JUMP_FROM_FILE_RAD
         if known is not None and differs and self._may_be_another_direction(measured, known, 0.0):
-            self.doubt = "by the calibration file, what is heard in the pilot's band is not at pilot_angle_deg"
+            self.fault = "by the calibration file, what is heard in the pilot's band is not at pilot_angle_deg"
             return False
         self.phases = PilotPhases(measured, self._averaging_s, self._window_s)
         return True
@@ -226,7 +227,7 @@ class PilotTracker:
     def _confirm(self, measured: PilotMeasurement, old: PilotPhases) -> bool:
         first = self._candidate
         if first is None or np.ptp(measured.beyond_noise(first.phasors, first.variances)) > JUMP_RAD:
-            self.doubt, self._candidate, self._candidate_s = JUMPED, measured, old.unheard_s
+            self.fault, self._candidate, self._candidate_s = JUMPED, measured, old.unheard_s
         if old.unheard_s - self._candidate_s < CONFIRM_S:
             return False
         jump_deg = np.degrees(np.ptp(phase_change(measured.phasors, old.phasors)))

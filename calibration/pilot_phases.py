@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pdpdoa.common.array_types import Complexes, Floats
-from pdpdoa.dsp.eigenstructure import phase_change
+from pdpdoa.dsp.signatures import phase_change
 
 #: A change of more standard deviations than this is not noise.
 NOISE_SIGMAS = 5.0

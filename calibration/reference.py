@@ -11,7 +11,8 @@ from pdpdoa.drivers.source import Tuning
 from pdpdoa.dsp import DEFAULT_FALSE_ALARM
 from pdpdoa.dsp.bands.channelizer import fitted_to, select_band
 from pdpdoa.dsp.bands.passband import Passband
-from pdpdoa.dsp.eigenstructure import POOR_SECOND_POWER_RATIO, Eigenstructure, phase_change
+from pdpdoa.dsp.eigenstructure import POOR_SECOND_POWER_RATIO, Eigenstructure
+from pdpdoa.dsp.signatures import phase_change
 from pdpdoa.dsp.squelch import holds_signal
 from pdpdoa.dsp.window import Window
 from pdpdoa.estimation.arrays.layout import SPEED_OF_LIGHT_M_S, Positions, as_xyz, unit_vectors

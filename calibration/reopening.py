@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pdpdoa.dsp.eigenstructure import phase_change
+from pdpdoa.dsp.signatures import phase_change
 
 from .file import Calibration
 from .reference import Reference

@@ -35,7 +35,7 @@ def estimate(
     if snapshots and not settings.bands:
         raise InputError("--snapshots: the scan gives none; add a [[band]], or leave [scan] out")
     from pdpdoa.drivers.recordings.plain.reader import PlainRecording
-    from pdpdoa.processing.offline import run_recording
+    from pdpdoa.processing import DirectionFinder
     from pdpdoa.service.acquisition.sources import open_for
 
     opened = open_for(
@@ -50,11 +50,7 @@ def estimate(
     recording = opened.label
     printer = _Printer(settings.station, RowWriter(row_format), snapshots)
     with progress("estimating", opened.samples, in_logs=False) as advance:
-        left_out = run_recording(settings, opened, printer, whole, snapshots, advance)
-    if left_out:
-        print(
-            f"{recording}: the scan left out {left_out} signals, as the weakest past scan.max_signals", file=sys.stderr
-        )
+        DirectionFinder(settings).replay(opened, printer, whole, snapshots, advance)
     if not settings.bands and not printer.writer.rows:
         print(f"{recording}: the scan found no signal", file=sys.stderr)
     elif whole and not printer.writer.rows:

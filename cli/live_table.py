@@ -15,7 +15,7 @@ from rich.text import Text
 
 from pdpdoa.processing.messages import BearingReport, keys_of
 from pdpdoa.service.client import Bearing, Message, Source, Status
-from pdpdoa.service.heard import HeardSignals
+from pdpdoa.service.signal_list import SignalList
 
 STALE_S = 3.0
 SCAN_TOPIC = "bearing/scan/"
@@ -88,7 +88,7 @@ def _drawable(messages: Iterable[Message], skip: Callable[[str], None]) -> Itera
                 list(_rows(message, [], has_compass=True))
                 if message.topic == SCAN_TOPIC and message.sources:
                     _signal_row(message.station, message, [], has_compass=True)
-                    # `HeardSignals` compares these with those of other messages.
+                    # `SignalList` compares these with those of other messages.
                     math.remainder(message.angle_deg + message.sigma_deg, 360)
         except (TypeError, ValueError, LookupError, AttributeError, OverflowError) as error:
             skip(f"a message of {message.station!r:.60} has a wrong value: {error!r:.200}")
@@ -96,7 +96,7 @@ def _drawable(messages: Iterable[Message], skip: Callable[[str], None]) -> Itera
             yield message
 
 
-def _signal_table(scans: dict[str, HeardSignals], most: int, has_compass: bool) -> Table:
+def _signal_table(scans: dict[str, SignalList], most: int, has_compass: bool) -> Table:
     table, now_s = Table(box=box.SIMPLE_HEAD, pad_edge=False), time.monotonic()
     for name in ("station", "MHz", "kHz wide", "bearing", "± 1σ", *["compass"] * has_compass, "SNR dB", "flags"):
         table.add_column(name, justify="left" if name in ("station", "flags") else "right")
@@ -115,7 +115,7 @@ def show(messages: Iterable[Message], endpoints: list[str], skip: Callable[[str]
     """`skip` is told why a message cannot be shown."""
     messages = _drawable(messages, skip)
     latest: dict[tuple[str, str], tuple[Message, float]] = {}
-    scans: dict[str, HeardSignals] = {}
+    scans: dict[str, SignalList] = {}
     #: The stations whose "scan" is a scan, and not a band of that name.
     scanning: set[str] = set()
     missed, has_compass, lock, console = 0, False, threading.Lock(), Console()
@@ -155,7 +155,7 @@ def show(messages: Iterable[Message], endpoints: list[str], skip: Callable[[str]
             is_of_scan = message.topic == SCAN_TOPIC and message.station in scanning
             if is_of_scan and isinstance(message, Bearing) and message.sources:
                 with lock:
-                    scans.setdefault(message.station, HeardSignals()).note(message, time.monotonic())
+                    scans.setdefault(message.station, SignalList()).note(message, time.monotonic())
             else:
                 latest[message.station, message.topic] = message, time.monotonic()
             missed += message.missed

@@ -13,8 +13,7 @@ from pdpdoa.common.errors import InputError, blaming
 from .common import OptionalConfigFile, load, on_stop_signal
 
 if TYPE_CHECKING:
-    from pdpdoa.calibration.active import ActiveCalibration
-    from pdpdoa.config.schema import Config
+    from pdpdoa.config.stored import Setup
 
 log = logging.getLogger(__name__)
 
@@ -22,6 +21,7 @@ NO_CALIBRATION = {
     "soapy": "none, so bearings are flagged uncalibrated; see `pdpdoa calibrate`",
     **dict.fromkeys(("sim", "sigmf"), "none; the channels are taken as they are"),
 }
+KRAKEN_ALIGNS_ITSELF = "none; the Kraken aligns its own channels, but not antennas and cables"
 
 
 def serve(config: OptionalConfigFile = None) -> None:
@@ -59,7 +59,7 @@ def check(
     settings = load(path := file or config)
     source = settings.source
     with blaming(path):
-        stored, warnings = check_settings(settings), exposure_warnings(settings)
+        setup, warnings = check_settings(settings), exposure_warnings(settings)
         tuning = source.frequency_hz, source.sample_rate_hz
         if source.kind == "sigmf" and not source.path:
             warnings.append(
@@ -67,7 +67,7 @@ def check(
             )
         elif isinstance(made := make_source(settings), ReplaySource):
             tuning = max((each.frequency_hz, each.sample_rate_hz) for each in made.recording.tunings)
-        topics, array_warning = understood(settings, tuning, _calibration(settings, stored.calibration))
+        topics, array_warning = understood(settings, tuning, _calibration_text(setup))
     for warning in filter(None, [*warnings, *warnings_of(settings), array_warning]):
         print(f"WARNING {warning}", file=sys.stderr)
     print(
@@ -78,15 +78,20 @@ def check(
         print(f"  {topic + ':':13}{text}")
 
 
-def _calibration(settings: "Config", calibration: "ActiveCalibration") -> str:
+def _calibration_text(setup: "Setup") -> str:
+    from pdpdoa.calibration.active import ActiveCalibration
     from pdpdoa.drivers.source import Tuning
 
-    source, own = settings.source, settings.calibration
-    if tuning := settings.fixed_tuning:  # It logs what it doubts.
-        calibration.follow(Tuning(*tuning, aligned=False if source.kind == "soapy" else None), reopened=False)
-    if not (own.file or own.pilot_band):
-        return NO_CALIBRATION.get(source.kind, "none; the Kraken aligns its own channels, but not antennas and cables")
-    text = " and ".join([*own.file, *[f"a pilot in the band {own.pilot_band}"] * bool(own.pilot_band)])
-    if tuning:
-        return f"{text}; {calibration.state} at the start: {calibration.reason}"
-    return f"{text}; whether it suits the tuning shows once samples flow"
+    config, settings = setup.config, setup.config.calibration
+    calibration = ActiveCalibration(settings)
+    if config.fixed_tuning:
+        tuning = Tuning(*config.fixed_tuning, aligned=False if config.source.kind == "soapy" else None)
+        calibration.follow(tuning, setup.calibrations.choose(tuning))  # It logs its warnings.
+    parts = list(settings.file)
+    if settings.pilot_band:
+        parts.append(f"a pilot in the band {settings.pilot_band}")
+    if not parts:
+        return NO_CALIBRATION.get(config.source.kind, KRAKEN_ALIGNS_ITSELF)
+    if config.fixed_tuning:
+        return f"{' and '.join(parts)}; {calibration.state} at the start: {calibration.reason}"
+    return f"{' and '.join(parts)}; whether it suits the tuning shows once samples flow"

@@ -1,6 +1,7 @@
 """Reads the TOML configuration, and explains what is wrong with it."""
 
 import difflib
+import os
 import re
 import tomllib
 import typing
@@ -8,6 +9,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from pydantic import BaseModel, ValidationError
 
 from pdpdoa.common.errors import InputError
@@ -50,13 +52,30 @@ def _respelling(key: str, value: object) -> str:
     return f"; write it in {unit} as a plain number: {key} = " + ", or if the comma marks decimals, ".join(spellings)
 
 
-def config_of(document: dict[str, Any], path: Path) -> Config:
+def config_from_mapping(sections: Mapping[str, Any]) -> Config:
+    """A program's own settings, in which NumPy's values, tuples and paths may stand for TOML's."""
+    return config_of(_as_toml_values(sections), None)
+
+
+def _as_toml_values(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {str(key): _as_toml_values(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [_as_toml_values(item) for item in value]
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def config_of(document: dict[str, Any], path: Path | None) -> Config:
+    """Relative paths in the document start at the folder of its file, if it has one."""
     try:
-        return Config.model_validate(document, context={"folder": path.parent})
+        return Config.model_validate(document, context={"folder": path.parent if path else "."})
     except ValidationError as error:
         # A misspelt key is often why another is missing.
         findings = sorted(error.errors(), key=lambda finding: finding["type"] != "extra_forbidden")
-        raise InputError(f"{path}: {_explain(findings[0])}") from None
+        problem = _explain(findings[0])
+        raise InputError(f"{path}: {problem}" if path else problem) from None
 
 
 def _explain(finding: Mapping[str, Any]) -> str:

@@ -1,6 +1,7 @@
-"""What the pipeline reads from disk: the calibration, and the table from its file or the user's cache folder."""
+"""What processing needs from disk: the calibrations, and the table from its file or from the user's cache folder."""
 
 import contextlib
+import dataclasses
 import hashlib
 import logging
 from dataclasses import dataclass
@@ -8,7 +9,7 @@ from pathlib import Path
 
 import platformdirs
 
-from pdpdoa.calibration.active import ActiveCalibration
+from pdpdoa.calibration.library import CalibrationLibrary
 from pdpdoa.common.errors import InputError
 from pdpdoa.estimation import Table
 from pdpdoa.estimation.arrays.model import ArrayModel
@@ -19,15 +20,23 @@ from .schema import Config
 log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
-class Stored:
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """A configuration together with the files that it names."""
+
+    config: Config
     table: Table | None
-    calibration: ActiveCalibration
+    calibrations: CalibrationLibrary
 
     @classmethod
-    def read(cls, config: Config) -> "Stored":
-        array = config.array
-        return cls(_configured_table(config), ActiveCalibration(config.calibration, array.positions_m, array.rows))
+    def read(cls, config: Config) -> "Setup":
+        table, array = _configured_table(config), config.array
+        return cls(config, table, CalibrationLibrary.read(config.calibration.file, array.positions_m, array.rows))
+
+    def reloaded(self) -> "Setup":
+        """With the calibration files as they are now. It is the same object if none was written since."""
+        calibrations = self.calibrations.reloaded()
+        return self if calibrations is self.calibrations else dataclasses.replace(self, calibrations=calibrations)
 
 
 def _configured_table(config: Config) -> Table | None:
@@ -39,15 +48,15 @@ def _configured_table(config: Config) -> Table | None:
     return table
 
 
-def cached_table(geometry: ArrayModel) -> Table:
+def cached_table(model: ArrayModel) -> Table:
     """Build it once. A cache that is damaged or cannot be written costs only time."""
-    key = repr((FORMAT_VERSION, geometry))
-    path = platformdirs.user_cache_path("pdpdoa") / f"{hashlib.sha256(key.encode()).hexdigest()[:16]}.wpdp"
+    key = hashlib.sha256(repr((FORMAT_VERSION, model)).encode()).hexdigest()[:16]
+    path = platformdirs.user_cache_path("pdpdoa") / f"{key}.wpdp"
     with contextlib.suppress(InputError):
         table = Table.load(path)
-        if table.geometry == geometry:
+        if table.geometry == model:
             return table
-    table = Table.build(geometry)
+    table = Table.build(model)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         table.save(path)

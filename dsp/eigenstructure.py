@@ -177,9 +177,3 @@ def centre_cycles(step: complex, snr: float, looks: float) -> float | None:
     """A signal's mean frequency in turns a sample, if it is narrow enough to have one. `snr` is that of its beam."""
     by_noise, by_chance = 3 * math.sqrt((1 + snr) / looks) / snr, min(2.5 / math.sqrt(looks), 0.9)
     return cmath.phase(step) / (2 * math.pi) if abs(step) > max(NARROW_STEP, by_noise, by_chance) else None
-
-
-def phase_change(after: Complexes, before: Complexes) -> Floats:
-    """The radians by which each channel has turned, apart from a turn that all share."""
-    change = after * before.conj()
-    return np.angle(change * change.sum().conj())

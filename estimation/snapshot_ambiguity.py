@@ -37,5 +37,5 @@ class SnapshotAmbiguity:
         needed = 1 - (n - 1.5) / (n * (1 + needed_snr))
         self._least_coherence = np.select([rivals >= GRATING_LOBE, rivals > 0], [math.inf, needed], 0.0)
 
-    def __call__(self, estimates: Estimates) -> bool:
+    def is_ambiguous(self, estimates: Estimates) -> bool:
         return bool(_falls_short(estimates.angle_deg, estimates.coherence, self._least_coherence))

@@ -1,4 +1,4 @@
-"""Makes a source's block fit for estimation, and notes what was wrong with it."""
+"""Makes a source's block fit for estimation: picks the channels, zeroes invalid samples, flags clipping, removes DC."""
 
 import math
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ from pdpdoa.common.array_types import Samples
 from pdpdoa.drivers.source import Block, Tuning
 from pdpdoa.dsp.conditioning import DcRemover, is_clipped, peak
 
-_CLIPPED, _INVALID, _CLEAN = frozenset({"clipped"}), frozenset({"invalid_samples"}), frozenset[str]()
+from .segment import NO_FLAGS
 
 
 @dataclass(eq=False, slots=True)
@@ -28,22 +28,26 @@ class FrontEnd:
         self._tuning: Tuning | None = None
 
     def __call__(self, block: Block) -> ConditionedBlock:
-        iq = block.iq
+        iq, flags = block.iq, NO_FLAGS
         if self._rows is not None and self._rows != list(range(len(iq))):
             iq = iq[self._rows]
-        flags, largest = _CLEAN, peak(iq)
-        valid: NDArray[np.bool_] | None = None
+
+        largest = peak(iq)
+        is_valid: NDArray[np.bool_] | None = None
         if not math.isfinite(largest):
-            valid = np.asarray(np.isfinite(iq).all(axis=0))
-            iq = np.where(valid, iq, 0)
-            flags, largest = _INVALID, peak(iq)
+            is_valid = np.asarray(np.isfinite(iq).all(axis=0))
+            iq = np.where(is_valid, iq, 0)
+            largest = peak(iq)
+            flags |= {"invalid_samples"}
         if block.clipped or is_clipped(iq, largest, block.tuning.full_scale):
-            flags |= _CLIPPED
-        # Silence has no DC, and taking the old estimate from it would make a steady source.
+            flags |= {"clipped"}
+
+        # Silence has no DC, and subtracting the old estimate from it would make a steady source.
         if self._remove_dc and largest > 0:
             if block.tuning != self._tuning or block.gap:
-                self._tuning, self._dc = block.tuning, DcRemover(block.tuning.sample_rate_hz)
-            iq = self._dc(iq)
-            if valid is not None:
-                iq[:, ~valid] = 0
+                self._tuning = block.tuning
+                self._dc_remover = DcRemover(block.tuning.sample_rate_hz)
+            iq = self._dc_remover(iq)
+            if is_valid is not None:
+                iq[:, ~is_valid] = 0
         return ConditionedBlock(iq, flags)

@@ -1,32 +1,48 @@
-"""Which kernels a configuration can need. The daemon compiles those before it opens its source, and no others."""
+"""Which kernels a setup can need. The daemon compiles those, and no others, before it runs a plan of that setup."""
 
 import importlib
 
 from pdpdoa.common.simd.jit import Function, kernels_of
-from pdpdoa.config.schema import Config
-from pdpdoa.config.stored import Stored
+from pdpdoa.config.stored import Setup
 from pdpdoa.estimation.arrays.layout import is_line
 from pdpdoa.estimation.pdp.method import kernel_for
 
-_SOLVER = ("steering", "lobes", "plane_wave", "ambiguity", "spread")
+_SOLVER_MODULES = (
+    "common.simd.linear",
+    "dsp.decomposition",
+    "dsp.channel_noise",
+    "estimation.windows.steering",
+    "estimation.windows.lobes",
+    "estimation.windows.plane_wave",
+    "estimation.windows.ambiguity",
+    "estimation.windows.spread",
+)
 
 
-def kernels_for(config: Config, stored: Stored) -> list[Function]:
-    settings, bands = config.estimator, bool(config.bands)
-    snapshots, is_pdp = bands and config.publish.snapshots, settings.method == "pdp"
+def kernels_for(setup: Setup) -> list[Function]:
     importlib.import_module(".pipeline", __package__)  # It imports every kernel but the source's.
-    wanted = {
-        ("common.simd.linear", "dsp.decomposition", "dsp.channel_noise"): True,
-        tuple(f"estimation.windows.{name}" for name in _SOLVER): True,
-        ("estimation.windows.waves",): settings.max_sources > 1 and (is_pdp or bool(config.scan)),
-        ("dsp.window", "dsp.impulses", "dsp.squelch"): bands,
-        ("dsp.bands.transform",): bool(config.band),
-        ("dsp.bands.delays",): bands and bool(stored.calibration.measured),  # Any file may be given delays.
-        ("dsp.bursts",): bands and settings.bursts,
-        ("dsp.scan",): bool(config.scan),
-        ("dsp.conditioning._power_dbfs", "estimation.snapshot_ambiguity"): snapshots,
-    }
-    kernels = kernels_of(*(name for names, is_wanted in wanted.items() if is_wanted for name in names))
-    for is_measured in set(stored.calibration.measured or [False]) if snapshots and is_pdp else ():
-        kernels.append(kernel_for(is_line(config.array.positions_m), bool(config.array.elevation_deg), is_measured))
+    config, calibrations = setup.config, list(setup.calibrations)
+    is_pdp = config.estimator.method == "pdp"
+    has_snapshots = bool(config.bands) and config.publish.snapshots
+
+    names = list(_SOLVER_MODULES)
+    if config.estimator.max_sources > 1 and (is_pdp or config.scan):
+        names.append("estimation.windows.waves")
+    if config.scan:
+        names.append("dsp.scan")
+    if config.bands:
+        names += ["dsp.window", "dsp.impulses", "dsp.squelch"]
+    if config.band:  # The whole stream as one band needs no filter.
+        names.append("dsp.bands.transform")
+    if config.bands and config.estimator.bursts:
+        names.append("dsp.bursts")
+    if config.bands and any(calibration.delay_samples for calibration in calibrations):
+        names.append("dsp.bands.delays")
+    if has_snapshots:
+        names += ["dsp.conditioning._power_dbfs", "estimation.snapshot_ambiguity"]
+    kernels = kernels_of(*names)
+
+    if has_snapshots and is_pdp:
+        for is_measured in {calibration.response is not None for calibration in calibrations} or {False}:
+            kernels.append(kernel_for(is_line(config.array.positions_m), bool(config.array.elevation_deg), is_measured))
     return kernels

@@ -1,225 +1,141 @@
-"""From a source's blocks to every band's messages. The daemon and `estimate` both run it."""
+"""One plan at work: the channelizer, and then for each band and the scan a detector, the solver and the reporter."""
 
-import logging
-import math
+from collections.abc import Iterator
+from dataclasses import dataclass
 
-from pdpdoa.common.array_types import Floats
-from pdpdoa.common.errors import InputError
-from pdpdoa.config.schema import MIN_WINDOW_SAMPLES, SCAN, BandSettings, Config
-from pdpdoa.config.stored import Stored, cached_table
-from pdpdoa.drivers.source import Block, Tuning
-from pdpdoa.dsp.bands.channelizer import Channelizer, Step, fitted_to
-from pdpdoa.dsp.bands.passband import Passband
-from pdpdoa.dsp.eigenstructure import powered_channels
-from pdpdoa.estimation.arrays.model import ArrayModel
-from pdpdoa.estimation.estimator import ModelEstimator
+from pdpdoa.calibration.active import ActiveCalibration
+from pdpdoa.drivers.source import Block
+from pdpdoa.dsp.bands.channelizer import Channelizer, Step
 from pdpdoa.location.pose.poses import Poses
 
-from .band import Band, Windowing, in_turns
-from .front_end import ConditionedBlock, FrontEnd
-from .reporter import Reporter, Subband
-from .reports import Sink
-from .scan import Scan
-from .scan_reporter import Limits, ScanReporter
-from .stretch import Stretch
+from .detection import Detection, Detector, StepInfo
+from .detectors.bursts import BurstDetector
+from .detectors.scan import ScanDetector
+from .detectors.windows import WindowDetector
+from .front_end import ConditionedBlock
+from .plan import Plan
+from .reporter import Reporter, Sink
+from .segment import Segment, Timebase
+from .solver import Solver
 
-log = logging.getLogger(__name__)
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    """What makes the bearings of one band, or of the scan."""
+
+    detector: Detector
+    solver: Solver
+    reporter: Reporter
+
+
+#: A band, and the batches of detections that its detector has yet to give.
+Work = tuple[Band, Iterator[list[Detection]]]
 
 
 class Pipeline:
-    def __init__(
-        self,
-        config: Config,
-        sink: Sink,
-        stored: Stored,
-        whole_samples: int | None = None,
-        poses: Poses | None = None,
-        longest_segment_s: float = math.inf,
-    ) -> None:
-        """With `whole_samples`, a recording's length, all that shares a tuning is one window.
+    def __init__(self, plan: Plan, calibration: ActiveCalibration, poses: Poses, sink: Sink) -> None:
+        """It only keeps the last three, so it may be made on another thread than the one that uses them."""
+        self.plan, self._calibration = plan, calibration
+        passbands = [band.passband for band in plan.bands]
+        self._channelizer = Channelizer(passbands, plan.delay_samples, image_bands=True, raw=plan.scan is not None)
+        self._segment: Segment | None = None
+        #: True if the segment has samples that were taken while the calibration did not hold.
+        self.has_uncalibrated_samples = False
+        self.has_had_gap = False
 
-        Without `poses`, the station stands where the configuration says. `longest_segment_s` is a recording's longest
-        run of samples without a gap, which every band's filter must fit into.
-        """
-        self._longest_segment_s = longest_segment_s
-        self._config, self._sink, self._whole_samples = config, sink, whole_samples
-        self._whole, self._poses = whole_samples is not None, poses or Poses(config.location)
-        self._table, self.calibration = stored.table, stored.calibration
-        self._front_end = FrontEnd(config.array.rows, config.source.remove_dc)
-        self.tuning: Tuning | None = None
+        #: By name, in the order of the channelizer's outputs, and so with the scan last.
         self.bands: dict[str, Band] = {}
-        self.scan: Scan | None = None
-        self._left_out_before = 0
-        #: By name, the bands and the scan that can work at this tuning.
-        self.running: dict[str, Band | Scan] = {}
-        #: Why each other band, or the scan, is not running.
-        self.idle_bands: dict[str, str] = {}
-        self.latest: ConditionedBlock | None = None
-        self._stale = True
-        self._running = False
-        self._was_uncalibrated = False
+        has_bursts = plan.config.estimator.bursts and not plan.limits.is_one_window
+        detector_type = BurstDetector if has_bursts else WindowDetector
+        for band, delay, span in zip(plan.bands, self._channelizer.first_samples, self._channelizer.spans, strict=True):
+            decimation = band.passband.decimation
+            timebase = Timebase(decimation=decimation, delay=delay, reach_after=span - decimation)
+            reporter = Reporter(band, calibration, poses, sink)
+            detector = detector_type(plan, band, timebase, reporter.snapshots)
+            self.bands[band.name] = Band(detector, Solver(band, calibration), reporter)
+        self.scan: ScanDetector | None = None
+        if plan.scan:
+            solver = Solver(plan.scan, calibration)
+            self.scan = ScanDetector(plan.scan, plan.delay_samples, solver.solve)
+            self.bands[plan.scan.name] = Band(self.scan, solver, Reporter(plan.scan, calibration, poses, sink))
+
+        pilot_name = plan.config.calibration.pilot_band
+        self.pilot_band = next((band for band in plan.bands if band.name == pilot_name), None)
+        self._pilot_index = plan.bands.index(self.pilot_band) if self.pilot_band else None
+
+    @property
+    def has_segment(self) -> bool:
+        """False at first and after a flush. The next block must then begin one."""
+        return self._segment is not None
 
     @property
     def wanted_samples(self) -> int:
         """How many more it takes before anything can come out."""
-        if not self._running:
+        if not self.has_segment:
             return 0
         return self._channelizer.room or (self.scan.wanted_samples if self.scan else 0)
 
-    @property
-    def signals_left_out(self) -> int:
-        return self._left_out_before + (self.scan.reporter.left_out if self.scan else 0)
+    def begin_segment(self, block: Block) -> None:
+        self._resume_detectors(block)
+        self.has_uncalibrated_samples = False
+        if self._calibration.pilot:
+            self._calibration.pilot.restart_window()
 
-    def must_retune(self, block: Block) -> bool:
-        return self._stale or block.reopened or (block.tuning is not self.tuning and block.tuning != self.tuning)
-
-    def process(self, block: Block) -> None:
-        self.latest = conditioned = self._front_end(block)
-        self._follow_stream(block)
-        self._poses.follow(block)
-        self._stretch.extend(block.samples, conditioned.flags, block.handed_at_s)
-        for step in self._channelizer.push(conditioned.iq):
-            self._take(step)
-
-    def _take(self, step: Step) -> None:
-        # The pilot goes first, so that a jump in this step flags this step.
-        calibration, before = self.calibration, self.calibration.uncalibrated
-        if self._pilot_index is not None:
-            calibration.hear_pilot(step[self._pilot_index].iq)
-        is_uncalibrated, correction = before or calibration.uncalibrated, calibration.correction
-        self._was_uncalibrated |= is_uncalibrated
-        in_turns(
-            [
-                band.push(iq if correction is None else iq * correction, mirror, is_uncalibrated)
-                for band, (iq, mirror) in zip(self.bands.values(), step, strict=not self.scan)
-                if iq.size
-            ]
-        )
-        if self.scan:
-            self.scan.push(step[-1].iq, correction, is_uncalibrated)
-
-    def _follow_stream(self, block: Block) -> None:
-        """Start the bands anew wherever the block does not follow on from the last."""
-        if self.must_retune(block):
-            self.flush()
-            self._retune(block)
-        elif self._whole and self._was_uncalibrated and not self.calibration.uncalibrated:
-            self._channelizer.flush()
-            self._begin(block, after_gap=False)  # What came before the pilot would spoil the one answer.
-        elif block.gap and self._whole:
-            self._take(self._channelizer.flush())
-            self._stretch = Stretch(block.time_ns, block.tuning.sample_rate_hz)
-            for listener in self.running.values():
-                listener.bridge(self._stretch)
-        elif block.gap or not self._running:
-            self.flush()
-            self._begin(block, after_gap=True)
+    def push(self, block: ConditionedBlock, handed_at_s: float) -> None:
+        assert self._segment
+        self._segment.extend(block.iq.shape[1], block.flags, handed_at_s)
+        for step in self._channelizer.push(block.iq):
+            self._process_step(step, is_last=False)
 
     def flush(self) -> None:
-        """End the windows under way, since no samples follow on from them."""
-        if self._running:
-            self._running = False
-            self._take(self._channelizer.flush())
-            for listener in self.running.values():
-                listener.end()
+        """End the segment. What the detectors have gathered makes a last, shorter window."""
+        if not self.has_segment:
+            return
+        self._process_step(self._channelizer.flush(), is_last=True)
+        for band in self.bands.values():
+            self._solve_and_report([(band, band.detector.finish())])
+        self._segment = None
+        self.note_gap()
 
-    def has_dead_channel(self, power: Floats | None) -> bool:
-        """By the channels' power, which shows with no signal too, or by a band's latest bearing."""
-        heard = (listener.reporter.solution for listener in self.running.values() if listener.hears_signal)
-        silent = power is not None and not powered_channels(power).all()
-        return silent or any(solution and solution.has_dead_channel for solution in heard)
+    def bridge_gap(self, block: Block) -> None:
+        """Begin a new segment with this block and keep the windows open, as one window over a whole recording must."""
+        self._process_step(self._channelizer.flush(), is_last=True)
+        self._resume_detectors(block)
+        self.note_gap()
 
-    def reload_calibration(self) -> None:
-        self._stale |= self.calibration.reload()
+    def note_gap(self) -> None:
+        self.has_had_gap = True
+        for band in self.bands.values():
+            band.reporter.note_gap()
 
-    def _begin(self, block: Block, after_gap: bool) -> None:
-        self._stretch = Stretch(block.time_ns, block.tuning.sample_rate_hz)
-        self._poses.begin(block)
-        for listener in self.running.values():
-            listener.begin(self._stretch, after_gap)
-        if self.calibration.pilot:
-            self.calibration.pilot.restart_window()
-        self._running, self._was_uncalibrated = True, False
+    def _resume_detectors(self, block: Block) -> None:
+        self._segment = Segment(block.time_ns, block.tuning.sample_rate_hz)
+        for band in self.bands.values():
+            band.detector.resume(self._segment)
 
-    def _retune(self, block: Block) -> None:
-        after_gap, tuning, config = self.tuning is not None, block.tuning, self._config
-        self.calibration.follow(tuning, block.reopened)
-        delay_samples = self.calibration.delay_samples(tuning.sample_rate_hz)
-        tuned, idle_bands = {}, {}
-        for name, settings in config.bands.items():
-            try:
-                tuned[name] = self._tune(settings, tuning, delay_samples)
-            except InputError as error:
-                idle_bands[name] = str(error)
-                log.warning("no bearings in band %r: %s", name, error)
-        scan = None
-        try:
-            scan = self._make_scan(tuning, delay_samples)
-        except InputError as error:
-            idle_bands[SCAN] = str(error)
-            log.warning("no bearings from the scan: %s", error)
-        self.scan, self._left_out_before = scan, self.signals_left_out
-        passbands = [passband for _, passband, _ in tuned.values()]
-        self._channelizer = cuts = Channelizer(passbands, delay_samples, image_bands=True, raw=bool(scan))
-        bands = {}
-        for (name, own), first_sample, span in zip(tuned.items(), cuts.first_samples, cuts.spans, strict=True):
-            subband = Subband(name, *own, first_sample, span)
-            reporter = Reporter(subband, config.estimator, self.calibration, self._poses, self._sink)
-            bands[name] = Band(subband, self._windowing(config.bands[name], subband.passband), reporter)
-        self.tuning, self.bands, self.idle_bands, self._stale = tuning, bands, idle_bands, False
-        self.running = {**bands, **({SCAN: scan} if scan else {})}
-        pilot = bands.get(config.calibration.pilot_band or "")
-        self._pilot_index = list(bands.values()).index(pilot) if pilot else None
-        if pilot:
-            self.calibration.expect_pilot(pilot.subband.geometry, pilot.subband.passband, config.estimator.window_s)
-        self._begin(block, after_gap)
+    def _process_step(self, step: Step, is_last: bool) -> None:
+        # The pilot goes first, so that a jump of its phases in this step flags this step.
+        calibration = self._calibration
+        was_uncalibrated = calibration.uncalibrated
+        if self._pilot_index is not None:
+            calibration.push_pilot(step[self._pilot_index].iq)
+        info = StepInfo(calibration.correction, was_uncalibrated or calibration.uncalibrated, is_last)
+        self.has_uncalibrated_samples |= info.is_uncalibrated
 
-    def _tune(
-        self, settings: BandSettings | None, tuning: Tuning, delay_samples: Floats
-    ) -> tuple[ArrayModel, Passband, ModelEstimator]:
-        if settings and (problem := settings.outside(tuning.frequency_hz, tuning.sample_rate_hz)):
-            raise InputError(problem)
-        frequency_hz = settings.frequency_hz if settings else tuning.frequency_hz
-        geometry = self._geometry(frequency_hz)
-        bandwidth_hz = settings.bandwidth_hz if settings else tuning.sample_rate_hz
-        passband = Passband(tuning.sample_rate_hz, frequency_hz - tuning.frequency_hz, bandwidth_hz)
-        segment_samples = self._longest_segment_s * tuning.sample_rate_hz
-        passband = fitted_to(passband, delay_samples, segment_samples, MIN_WINDOW_SAMPLES)
-        return geometry, passband, self._make_estimator(geometry)
+        bands = zip(self.bands.values(), step, strict=True)
+        work = [(band, band.detector.push(samples, info)) for band, samples in bands]
+        # The scan takes far longer than the bands, whose bearings need not wait for it.
+        self._solve_and_report(work[: len(self.plan.bands)])
+        self._solve_and_report(work[len(self.plan.bands) :])
 
-    def _geometry(self, frequency_hz: float) -> ArrayModel:
-        geometry = self.calibration.with_response(self._config.array.at(frequency_hz, self.calibration.positions_m))
-        if message := geometry.ambiguity_warning():
-            log.warning("%s", message)
-        return geometry
-
-    def _make_scan(self, tuning: Tuning, delay_samples: Floats) -> Scan | None:
-        config = self._config
-        if not config.scan:
-            return None
-        layout = config.scan_layout(tuning.sample_rate_hz, self._whole_samples)
-        false_alarm, min_snr_db = config.squelch.of(config.scan)
-        limits = Limits(config.scan.max_signals, config.estimator.max_sources, min_snr_db)
-        geometry = self._geometry(tuning.frequency_hz)
-        reporter = ScanReporter(geometry, tuning, layout, limits, self.calibration, self._poses, self._sink)
-        return Scan(layout, delay_samples, false_alarm, reporter)
-
-    def _windowing(self, settings: BandSettings | None, passband: Passband) -> Windowing:
-        config = self._config
-        false_alarm, min_snr_db = config.squelch.of(settings)
-        return Windowing(
-            window_s=math.inf if self._whole else config.estimator.window_s,
-            false_alarm=false_alarm,
-            min_snr_db=min_snr_db,
-            squelch=config.squelch.enabled and not self._whole,
-            bursts=config.estimator.bursts and not self._whole,
-            snapshots=config.publish.snapshots,
-            ignore_dc=config.source.remove_dc and abs(passband.offset_hz) < passband.bandwidth_hz,
-        )
-
-    def _make_estimator(self, geometry: ArrayModel) -> ModelEstimator:
-        # Fitted positions need a table of their own. One table serves every band and retune.
-        if self._table is None or self._table.mismatch(geometry.positions_m, geometry.fov_deg, geometry.elevation_deg):
-            highest_hz = max([geometry.frequency_hz] + [band.frequency_hz for band in self._config.band])
-            self._table = cached_table(self._config.array.at(highest_hz, geometry.positions_m))
-        return ModelEstimator(geometry, self._config.estimator.method, self._table, threads=1)
+    def _solve_and_report(self, work: list[Work]) -> None:
+        """Each stage is done for all bands before the next, so that its code stays in the processor's caches."""
+        assert self._segment
+        while work:
+            batches = [next(remaining, None) for _, remaining in work]
+            work = [item for item, batch in zip(work, batches, strict=True) if batch is not None]
+            detections = [batch for batch in batches if batch is not None]
+            solved = [band.solver.solve_all(batch) for (band, _), batch in zip(work, detections, strict=True)]
+            for (band, _), batch in zip(work, solved, strict=True):
+                for finding in band.detector.select(batch):
+                    band.reporter.bearing(finding, self._segment.handed_at_s)

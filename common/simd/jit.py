@@ -65,7 +65,7 @@ def kernel(*arguments: Any, reorder_sums: bool = False) -> Callable[[Function], 
     return decorate
 
 
-def prepare(*kernels: Function) -> None:
+def prepare(*kernels: Function, in_background: bool = False) -> None:
     """Compile them now, or load them from the cache."""
     for own in kernels:
         cast(_Kernel, own).prepare()

@@ -35,16 +35,16 @@ KEPT_MARGIN = 0.02
 MIRROR_RATIO = 2.0
 
 
-class Selection(NamedTuple):
+class BandSamples(NamedTuple):
     """One band's part of a step."""
 
     iq: Samples
     #: The same band of the conjugate stream, of which an IQ image is a copy. None while that is no stronger.
-    mirror: Samples | None = None
+    image_iq: Samples | None = None
 
 
 #: A selection for each band.
-Step = list[Selection]
+Step = list[BandSamples]
 
 
 class Channelizer:
@@ -87,7 +87,9 @@ class Channelizer:
 
     def push(self, iq: Samples) -> Iterator[Step]:
         if self._stage is None:
-            yield ([Selection(self._delay(iq))] * len(self._bands) if self._bands else []) + [Selection(iq)] * self._raw
+            yield ([BandSamples(self._delay(iq))] * len(self._bands) if self._bands else []) + [
+                BandSamples(iq)
+            ] * self._raw
             return
         while iq.shape[1]:
             iq = self._stage.fill(iq)
@@ -96,31 +98,31 @@ class Channelizer:
 
     def flush(self) -> Step:
         """What is left of the samples so far. The next ones do not follow on from them."""
-        nothing = [Selection(np.empty((self._channels, 0), np.complex64))] * (len(self._bands) + self._raw)
+        nothing = [BandSamples(np.empty((self._channels, 0), np.complex64))] * (len(self._bands) + self._raw)
         step = self._step(self._stage, is_last=True) if self._stage else nothing
         self._delay.reset()
         return step
 
     def _step(self, stage: "_Stage", is_last: bool) -> Step:
-        step = [Selection(stage.empty)] * len(self._bands)
+        step = [BandSamples(stage.empty)] * len(self._bands)
         if len(self._filtered) < len(step):  # In the same steps, so that a pilot's band keeps up with them.
-            step = [Selection(self._delay(stage.oldest(is_last).copy()))] * len(step)
+            step = [BandSamples(self._delay(stage.oldest(is_last).copy()))] * len(step)
         if self._raw:
-            step.append(Selection(stage.oldest(is_last).copy()))
+            step.append(BandSamples(stage.oldest(is_last).copy()))
         for index, selection in zip(self._filtered, stage.take(is_last), strict=True):
             later = self._later_stages.get(index)
             step[index] = later._narrow(selection, is_last) if later else selection
         return step
 
-    def _narrow(self, coarse: Selection, is_last: bool) -> Selection:
+    def _narrow(self, coarse: BandSamples, is_last: bool) -> BandSamples:
         """As a later stage, which gives all that it can at once. A mirror passes through as further channels."""
         assert self._stage
         iq, channels = coarse.iq, len(coarse.iq)
         if len(self._stage.empty) > channels:
-            iq = np.concatenate([iq, np.zeros_like(iq) if coarse.mirror is None else coarse.mirror])
+            iq = np.concatenate([iq, np.zeros_like(iq) if coarse.image_iq is None else coarse.image_iq])
         steps = [*self.push(iq), self._step(self._stage, is_last)]
         iq = np.concatenate([step[0].iq for step in steps], axis=1)
-        return Selection(iq[:channels], iq[channels:] if iq[channels:].any() else None)
+        return BandSamples(iq[:channels], iq[channels:] if iq[channels:].any() else None)
 
 
 def select_band(iq: Samples, band: Passband, delay_samples: Floats) -> Samples:
@@ -207,7 +209,7 @@ class _Stage:
     def take(self, is_last: bool) -> Step:
         done, held = self.oldest(is_last).shape[1], self._held
         if not done:
-            return [Selection(self.empty)] * len(self.margins)
+            return [BandSamples(self.empty)] * len(self.margins)
         self._frame[:, held:] = 0
         spectra, mirrors, mirrored = self._select(self._frame, self._mirror_ratio)
         self._frame[:, : held - done], self._held = self._frame[:, done:held], held - done
@@ -222,5 +224,5 @@ class _Stage:
                 mirror = None
                 if mirrored[band]:
                     mirror = ifft(mirrors[places[band] : places[band + 1]].reshape(shape[1:]), norm="forward")[:, :made]
-                step.append(Selection(iq[:, :made].copy(), mirror))
+                step.append(BandSamples(iq[:, :made].copy(), mirror))
         return step

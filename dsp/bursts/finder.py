@@ -31,9 +31,9 @@ class Burst:
     start: int
     iq: Samples
     #: False for what follows a cut, which has yet to pass the squelch.
-    is_heard: bool
+    has_passed_test: bool
     #: True if only its fit to a plane wave can tell it from an impulse that each channel had of its own.
-    must_fit: bool
+    is_single_look: bool
 
 
 @dataclass(eq=False)
@@ -43,7 +43,7 @@ class _Underway:
     stop: int
     #: Where its start may yet be moved back to, or None once it has been cut.
     earliest: int | None
-    must_fit: bool
+    is_single_look: bool
 
 
 class BurstFinder:
@@ -126,19 +126,19 @@ class BurstFinder:
         beam = BurstBeam(wave, self._rate_hz, self._memory, self._longest)
         earliest = max(self._position - max(2 * trigger.samples, LEAST_LOOK_BACK), self.kept_from)
         start, stop, snr, samples = self._edges(beam, earliest, last)
-        must_fit = samples / self._memory < LEAST_PULSE_LOOKS
-        if not self._is_pulse(wave, beam, self._cut(start, stop), snr, must_fit, trigger.false_alarm):
+        is_single_look = samples / self._memory < LEAST_PULSE_LOOKS
+        if not self._is_pulse(wave, beam, self._cut(start, stop), snr, is_single_look, trigger.false_alarm):
             # The test is the watch's own, so that false alarms are as set, with its allowances for real noise.
             span = Window.of(self._cut(first, self._position))
-            looks, must_fit = span.samples * wave.looks / wave.window.samples, False
+            looks, is_single_look = span.samples * wave.looks / wave.window.samples, False
             if not any(holds_signal(*test, trigger.false_alarm) for test in ((span, looks), (wave.window, wave.looks))):
                 return None
         beam.begin(stop - start, snr)
         self._position = stop
-        return _Underway(beam, start, stop, earliest, must_fit)
+        return _Underway(beam, start, stop, earliest, is_single_look)
 
     def _is_pulse(
-        self, wave: Eigenstructure, beam: BurstBeam, iq: Samples, snr: float, must_fit: bool, false_alarm: float
+        self, wave: Eigenstructure, beam: BurstBeam, iq: Samples, snr: float, is_single_look: bool, false_alarm: float
     ) -> bool:
         """Whether these few samples rise out of the noise in one beam, and in no other."""
         if iq.shape[1] > CELL:
@@ -151,7 +151,7 @@ class BurstFinder:
             return False
         levels = np.abs(iq).max(axis=1) / np.sqrt(self._watch.noise + 1e-300)
         ripple = float(levels.var() / np.mean(levels**2))
-        return ripple < (PULSE_RIPPLE + n / snr if must_fit else 1 - 1.5 / n)
+        return ripple < (PULSE_RIPPLE + n / snr if is_single_look else 1 - 1.5 / n)
 
     def _cut_off(self, burst: _Underway) -> Burst:
         """The first window of a burst that goes on."""
@@ -179,7 +179,7 @@ class BurstFinder:
         self._watch.restart()
 
     def _piece(self, burst: _Underway, stop: int) -> Burst:
-        must_fit = burst.must_fit and stop - burst.start < CELL
-        piece = Burst(burst.start, self._cut(burst.start, stop).copy(), burst.earliest is not None, must_fit)
+        is_single_look = burst.is_single_look and stop - burst.start < CELL
+        piece = Burst(burst.start, self._cut(burst.start, stop).copy(), burst.earliest is not None, is_single_look)
         burst.start, burst.earliest = stop, None
         return piece

@@ -10,6 +10,7 @@ import numpy as np
 from pdpdoa.common.array_types import Complexes, Floats
 from pdpdoa.dsp.eigenstructure import POOR_SECOND_POWER_RATIO, Eigenstructure
 from pdpdoa.dsp.signal_space import SignalSpace, count_wavefronts
+from pdpdoa.dsp.signatures import signature_distance
 
 from ..arrays.model import ArrayModel, Direction
 from ..uncertainty import Uncertainty
@@ -41,23 +42,16 @@ class BearingSolver:
     """Finds the most likely directions of a window, and how likely each other lobe is."""
 
     def __init__(
-        self,
-        model: ArrayModel,
-        wavelengths: Wavelengths | None = None,
-        pick_deg: Callable[[Complexes], float] | None = None,
-        several: bool = True,
+        self, model: ArrayModel, pick_deg: Callable[[Complexes], float] | None = None, several: bool = True
     ) -> None:
-        """Without `wavelengths`, every signal has the model's.
-
-        `pick_deg` gives the angle of a snapshot, for a method that need not choose the likeliest lobe, and that
-        knows only one source.
-        """
-        self._model, self._wavelengths = model, wavelengths or Wavelengths(model, None)
+        """`pick_deg` gives a snapshot's angle by a method that knows one source, and may choose another lobe."""
+        self._model = model
         self._pick_deg, self._several = pick_deg, several and not pick_deg
         self._find_lobes = LobeFinder(model)
 
-    def solve(self, wave: Eigenstructure, uncertainty: Uncertainty) -> Solution:
-        ratio = self._wavelengths.ratio(wave.centre_cycles)
+    def solve(self, wave: Eigenstructure, uncertainty: Uncertainty, wavelengths: Wavelengths) -> Solution:
+        self._wavelengths = wavelengths
+        ratio = wavelengths.ratio(wave.centre_cycles)
         level = fit_plane_wave(self._find_lobes.tuned(ratio), wave, uncertainty)
         fit = (self._fit_raised(wave, uncertainty, ratio, level) if level.budget.misfit else None) or level
         # Above the horizon a response was never measured, and so would excuse an echo or any change of the array.
@@ -173,7 +167,7 @@ class BearingSolver:
 
 def _is_lost(first: Arrival, alone: Arrival, is_crowded: bool) -> bool:
     """More weak sources than the array can fit may lead it to waves that cancel, in place of the one that is plain."""
-    alike = abs(np.vdot(first.response, alone.response)) ** 2 / alone.response.size**2
+    alike = 1 - signature_distance(first.response, alone.response)
     is_vague = first.sigmas_deg[0] > max(LOST_SIGMA_DEG, LOST_TIMES * alone.sigmas_deg[0])
     return bool(alike < LOST_LIKENESS) or (is_crowded and is_vague)
 

@@ -34,6 +34,7 @@ SHARED_VARIANCE = 0.002
 #: A source's extent in a shared region is rough, so it joins a piece that is up to this share of its width away.
 SHARED_GAP = 0.25
 
+Solved = tuple[Region, Eigenstructure, Solution]
 Solve = Callable[[Region, Eigenstructure], Solution]
 
 
@@ -64,9 +65,9 @@ class Signal:
         return arrival.snr_db + 10 * math.log10(max(self.region.bins / max(self.extent.width, 1), 1))
 
 
-def find_signals(regions: list[Region], unsolved: list[Region], solve: Solve) -> list[Signal]:
-    """Each signal of the `regions` once. What reaches into them from the `unsolved` ones is left out."""
-    sources = _sources(regions, solve)
+def find_signals(solved: list[Solved], unsolved: list[Region], solve: Solve) -> list[Signal]:
+    """Each signal of the `solved` regions once. What reaches into them from the `unsolved` ones is left out."""
+    sources = [source for region in solved for source in _parted(*region)]
     signals, hidden = _gathered(_joined(sources, unsolved))
     if closer := [source for own in hidden for source in _close_up(own, solve)]:
         return _joined(signals + closer, unsolved)
@@ -102,16 +103,14 @@ def _gathered(sources: list[Signal]) -> tuple[list[Signal], list[Signal]]:
     return signals, hidden
 
 
-def _sources(regions: list[Region], solve: Solve) -> list[Signal]:
+def eigenstructures(regions: list[Region]) -> list[tuple[Region, Eigenstructure]]:
     """Each stage is done for all regions before the next, so that its code stays in the processor's caches."""
     windows = [(region, window) for region in regions if (window := region.window())]
-    waves = [
+    return [
         (region, wave)
-        for region, own in windows
-        if (wave := Eigenstructure.of(own, BIN_CORRELATION_LENGTH if region.bins > 1 else 1))
+        for region, window in windows
+        if (wave := Eigenstructure.of(window, BIN_CORRELATION_LENGTH if region.bins > 1 else 1))
     ]
-    solutions = [solve(region, wave) for region, wave in waves]
-    return [source for own, solution in zip(waves, solutions, strict=True) for source in _parted(*own, solution)]
 
 
 def _parted(region: Region, wave: Eigenstructure, solution: Solution) -> list[Signal]:
@@ -187,8 +186,9 @@ def _lists(signal: Signal, source: Signal) -> bool:
 def _close_up(hidden: Signal, solve: Solve) -> list[Signal]:
     """A source that lies under a stronger one, solved again on just its own patches, unless it is not there."""
     region, known = hidden.region, Kinship[Signal](hidden.wave.live.size)
-    for source in _sources([region.part(hidden.extent.box)], solve):
-        known.add(source, *source.wavefront())
+    for part, wave in eigenstructures([region.part(hidden.extent.box)]):
+        for source in _parted(part, wave, solve(part, wave)):
+            known.add(source, *source.wavefront())
     response, variance = hidden.wavefront()
     found = sorted(
         (own for own in known.kin(response, variance) if not own.arrival.is_echo),

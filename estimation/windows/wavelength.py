@@ -13,10 +13,16 @@ LINE_OFFSET = 1e-4
 
 
 class Wavelengths:
-    def __init__(self, model: ArrayModel, band: Passband | None) -> None:
+    """Takes a signal's mean frequency and bandwidth from its lag-1 autocorrelation."""
+
+    def __init__(self, model: ArrayModel, band: Passband) -> None:
         # A stream that reaches down to 0 Hz says nothing true of wavelengths.
-        self._model, self._band = model, band if band and band.output_rate_hz < model.frequency_hz else None
+        self._model, self._band = model, band if band.output_rate_hz < model.frequency_hz else None
         self._moments = ((2 * math.pi) ** 2 * (model.xyz.T @ model.xyz) / model.elements).tolist()
+
+    def known(self, offset_hz: float, rms_bandwidth_hz: float) -> "Wavelengths":
+        """For one signal whose spectrum was measured. `offset_hz` is from the model's frequency."""
+        return _KnownWavelength(self, offset_hz, rms_bandwidth_hz) if self._band else self
 
     def ratio(self, turns: float | None) -> float:
         """The frequency of a signal at so many turns a sample, over the model's. One without any is at the centre."""
@@ -40,17 +46,11 @@ class Wavelengths:
         return turns2 * (self._band.output_rate_hz / self._model.frequency_hz) ** 2
 
 
-class KnownWavelength(Wavelengths):
-    """For the scan, which knows each signal's frequency beforehand. The model is at the stream's centre."""
-
-    def __init__(self, model: ArrayModel, sample_rate_hz: float) -> None:
-        super().__init__(model, Passband(sample_rate_hz, 0.0, sample_rate_hz))
-        self._offset = self._spread = 0.0
-
-    def tune(self, offset_hz: float, spread_hz: float) -> None:
-        """Take the next signal's mean frequency, and its standard deviation."""
-        if self._band:
-            self._offset, self._spread = offset_hz / self._model.frequency_hz, spread_hz / self._model.frequency_hz
+class _KnownWavelength(Wavelengths):
+    def __init__(self, of_band: Wavelengths, offset_hz: float, rms_bandwidth_hz: float) -> None:
+        self._model, self._moments = of_band._model, of_band._moments
+        self._offset = offset_hz / self._model.frequency_hz
+        self._spread = rms_bandwidth_hz / self._model.frequency_hz
 
     def ratio(self, turns: float | None) -> float:
         return 1 + self._offset

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from pdpdoa.config.schema import Config
-from pdpdoa.config.stored import Stored
+from pdpdoa.config.stored import Setup
 from pdpdoa.drivers.settings import SimSettings
 from pdpdoa.drivers.sim.scene import Scene
 from pdpdoa.drivers.source import Tuning
@@ -18,7 +18,7 @@ from pdpdoa.drivers.timeline import HostTimeline
 from pdpdoa.location.compass import turn_deg
 from pdpdoa.location.geodesy import Point, course, destination
 from pdpdoa.processing.messages import BearingReport, SnapshotsReport
-from pdpdoa.processing.pipeline import Pipeline
+from pdpdoa.processing.processor import Processor
 
 from ..preflight import warm_up
 from ..stream.publisher import Publisher
@@ -62,9 +62,9 @@ class _Station:
         self.publisher, self._timeline = Publisher(self._config), HostTimeline()
 
     def start(self) -> None:
-        stored = Stored.read(self._config)
-        warm_up(self._config, stored)
-        self._pipeline = Pipeline(self._config, self, stored)
+        setup = Setup.read(self._config)
+        warm_up(setup)
+        self._processor = Processor(setup, self)
 
     def hear(self, transmitter: Point, seconds: float, seed: int) -> None:
         direction_deg, distance_m = course(self._place, transmitter)
@@ -81,7 +81,7 @@ class _Station:
         tuning = Tuning(scene.frequency_hz, RATE_HZ)
         if self._timeline.late_s() > 1:  # At the start, and after the computer has slept.
             self._timeline.resume_at(self._timeline.now_ns(), "outage", tuning)
-        self._pipeline.process(self._timeline.stamp(iq, tuning))
+        self._processor.process(self._timeline.stamp(iq, tuning))
 
     def bearing(self, report: BearingReport, handed_at_s: float) -> None:
         self.publisher.send(f"bearing/{report.band}/", report, 0.0)

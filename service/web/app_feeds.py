@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Iterator, Mapping
 
-from pdpdoa.config.schema import SCAN, Config
+from pdpdoa.config.schema import SCAN
 from pdpdoa.estimation.arrays.layout import is_line
 from pdpdoa.location.fixes.sighting import FALSE_FLAGS
 from pdpdoa.location.formats.kraken import Peak, Reading, aggregator_xml, app_line
@@ -24,8 +24,9 @@ MOST_HEIGHT = 0.8
 
 
 class AppFeeds:
-    def __init__(self, config: Config, monitor: Monitor) -> None:
-        self._config, self._monitor = config, monitor
+    def __init__(self, monitor: Monitor) -> None:
+        self._monitor = monitor
+        config = monitor.config
         self._is_line = is_line(config.array.positions_m)
         self._array = "UCA" if config.array.circle else "ULA" if self._is_line else "Custom"
         self._started_ns = time.time_ns()
@@ -41,16 +42,16 @@ class AppFeeds:
         return Reply(aggregator_xml(next((own for own in readings if own.peaks), readings[0])), "application/xml")
 
     def _no_such_band(self) -> Reply:
-        return Reply(f"no such band; there are: {', '.join(self._config.band_names)}\n".encode(), code=404)
+        return Reply(f"no such band; there are: {', '.join(self._monitor.config.band_names)}\n".encode(), code=404)
 
     def _readings(self, query: Mapping[str, str]) -> list[Reading]:
-        return [self._reading(name) for name in self._config.band_names if query.get("band", name) == name]
+        return [self._reading(name) for name in self._monitor.config.band_names if query.get("band", name) == name]
 
     def _reading(self, name: str) -> Reading:
-        config, monitor, poses = self._config, self._monitor, self._monitor.poses
-        heard = monitor.latest_bearings.get(name)
-        if heard is None:
-            tuned = config.bands.get(name) or (monitor.pipeline and monitor.pipeline.tuning) or config.source
+        config, monitor, poses = self._monitor.config, self._monitor, self._monitor.poses
+        sent = monitor.latest_bearings.get(name)
+        if sent is None:
+            tuned = config.bands.get(name) or monitor.tuning or config.source
             return Reading(
                 station=config.station,
                 array=self._array,
@@ -58,9 +59,9 @@ class AppFeeds:
                 time_ns=self._started_ns,
                 pose=poses.now(),
             )
-        report, raster_hz = heard.report, SCAN_RASTER_HZ if config.scan and name == SCAN else 1
+        report, raster_hz = sent.report, SCAN_RASTER_HZ if config.scan and name == SCAN else 1
         window_s = report.samples / report.sample_rate_hz
-        is_new = abs(time.time() - heard.heard_s) < max(NEW_S, NEW_WINDOWS * window_s)
+        is_new = abs(time.time() - sent.sent_s) < max(NEW_S, NEW_WINDOWS * window_s)
         # The formats cannot say that a heading is unknown. An app would take a vehicle's for north.
         is_lost = poses.moves and None in (report.heading_deg, report.latitude_deg)
         is_usable = is_new and not is_lost and set(report.flags).isdisjoint(FALSE_FLAGS)

@@ -21,8 +21,8 @@ TOPICS = ("snapshots", "bearing")
 class Metrics:
     """The hot path touches only the histograms. Everything else is read from the status when scraped."""
 
-    def __init__(self, monitor: Monitor, has_elevation: bool) -> None:
-        self._monitor, self._has_elevation = monitor, has_elevation
+    def __init__(self, monitor: Monitor) -> None:
+        self._monitor = monitor
         self._version = version("pdpdoa")
         self._registry = registry = CollectorRegistry()
         latency = Histogram(
@@ -84,7 +84,7 @@ class Metrics:
             (gauge, "heading_degrees", "Where the array points, from true north.", None, location["heading_deg"]),
             (gauge, "build_info", "The release.", "version", {self._version: 1}),
         ]  # fmt: skip
-        if self._has_elevation:
+        if self._monitor.config.array.elevation_deg:
             families += [
                 (gauge, "elevation_degrees", "The latest bearing's elevation.", "band", latest("elevation_deg")),
                 (gauge, "elevation_sigma_degrees", "That elevation's error.", "band", latest("elevation_sigma_deg")),
@@ -98,7 +98,7 @@ class Metrics:
             scan = self._monitor.pipeline and self._monitor.pipeline.scan
             families += [
                 (gauge, "scan_signals", "The signals in the scan's latest window.", None,
-                 len(scan.reporter.bearings) if scan else 0),
+                 scan.signals if scan else 0),
                 (counter, "scan_signals_left_out", "Signals past max_signals.", None, counters["signals_left_out"]),
             ]  # fmt: skip
         for kind, name, meaning, label, values in families:

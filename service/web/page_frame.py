@@ -1,4 +1,4 @@
-"""One frame of the live page, ready for JSON."""
+"""One frame of the live page, ready for JSON: the status, each band's latest bearing, the spectrum and the levels."""
 
 import math
 from typing import Any
@@ -10,13 +10,19 @@ from pdpdoa.config.schema import Config
 
 from ..monitor import Monitor
 
+#: How far back the page's chart of bearings reaches.
 HISTORY_S = 120
+#: About one for each pixel of the chart.
 SPECTRUM_BINS = 512
+#: The spectrum averages up to this many channels, and as many segments of each. More would cost time and show no more.
+SPECTRUM_AVERAGES = 8
+#: Stands in for a power of zero, which has no decibels.
+POWER_FLOOR = 1e-20
 
 
-def page_frame(config: Config, monitor: Monitor) -> dict[str, Any]:
-    status, power = monitor.status(), monitor.channel_power()
-    latest = monitor.pipeline and monitor.pipeline.latest
+def page_frame(monitor: Monitor) -> dict[str, Any]:
+    config, status, power = monitor.config, monitor.status(), monitor.channel_power()
+    block = monitor.processor.latest_block if monitor.processor else None
     return vars(status) | {
         "station": config.station,
         "fov_deg": config.array.fov_deg,
@@ -25,33 +31,35 @@ def page_frame(config: Config, monitor: Monitor) -> dict[str, Any]:
         "channels": config.array.rows,
         "max_sources": config.estimator.max_sources,
         "history_s": HISTORY_S,
-        "bands": [{**_band(config, monitor, name), **status.bands[name]} for name in config.band_names],
-        "spectrum_dbfs": _spectrum_dbfs(latest.iq) if latest else None,
-        "level_dbfs": None if power is None else _rounded(10 * np.log10(power + 1e-20), 1),
+        "bands": [{**_band(config, monitor, name), **band_status} for name, band_status in status.bands.items()],
+        "spectrum_dbfs": _spectrum_dbfs(block.iq) if block else None,
+        "level_dbfs": None if power is None else _rounded(10 * np.log10(power + POWER_FLOOR)),
     }
 
 
 def _band(config: Config, monitor: Monitor, name: str) -> dict[str, Any]:
-    settings, heard = config.bands.get(name), monitor.latest_bearings.get(name)
-    band = monitor.pipeline and monitor.pipeline.running.get(name)
-    solution = band.reporter.solution if band else None
+    settings, sent = config.bands.get(name), monitor.latest_bearings.get(name)
+    band = monitor.processor.bands.get(name) if monitor.processor else None
+    solution = band.reporter.latest_solution if band else None
     return {
         "name": name,
-        "frequency_hz": settings and settings.frequency_hz,
-        "bandwidth_hz": settings and settings.bandwidth_hz,
-        "bearing": heard and vars(heard.report) | {"heard_s": heard.heard_s, "latency_s": heard.latency_s},
-        "residual_deg": _rounded(solution.residual_deg, 1) if solution else None,
+        "frequency_hz": settings.frequency_hz if settings else None,
+        "bandwidth_hz": settings.bandwidth_hz if settings else None,
+        "bearing": vars(sent.report) | {"heard_s": sent.sent_s, "latency_s": sent.latency_s} if sent else None,
+        "residual_deg": _rounded(solution.residual_deg) if solution else None,
     }
 
 
-def _rounded(values: Any, digits: int) -> list[float | None]:
-    return [round(value, digits) if math.isfinite(value) else None for value in np.asarray(values).tolist()]
+def _rounded(values: Any) -> list[float | None]:
+    return [round(value, 1) if math.isfinite(value) else None for value in np.asarray(values).tolist()]
 
 
 def _spectrum_dbfs(iq: Samples) -> list[float | None]:
-    """The mean over channels, scaled so that a tone reads its own power."""
+    """Bartlett's averaged periodogram with a Blackman taper, scaled so that a tone reads its power."""
     bins = min(SPECTRUM_BINS, iq.shape[1])
-    segments = iq[:8, : min(iq.shape[1] // bins, 8) * bins].reshape(min(len(iq), 8), -1, bins)
+    channels = min(len(iq), SPECTRUM_AVERAGES)
+    segment_count = min(iq.shape[1] // bins, SPECTRUM_AVERAGES)
+    segments = iq[:channels, : segment_count * bins].reshape(channels, segment_count, bins)
     taper = np.blackman(bins + 2)[1:-1]
     power = np.mean(np.abs(np.fft.fft(segments * (taper / taper.sum()))) ** 2, axis=(0, 1))
-    return _rounded(10 * np.log10(np.fft.fftshift(power) + 1e-20), 1)
+    return _rounded(10 * np.log10(np.fft.fftshift(power) + POWER_FLOOR))

@@ -1,4 +1,4 @@
-"""What the live page shows of a scan: the waterfall's rows, and the list of signals."""
+"""What the live page shows of a scan: the waterfall's marks, and the list of signals."""
 
 import math
 from collections import deque
@@ -6,44 +6,57 @@ from typing import Any
 
 from pdpdoa.processing.messages import BearingReport
 
-from ..heard import HeardSignals
-from ..monitor import HeardBearing
+from ..monitor import SentBearing
+from ..signal_list import SignalList
 
-#: The waterfall covers so long, or so many windows if that is longer.
-WATERFALL_S, WATERFALL_WINDOWS = 20.0, 10
-#: The latest bearings that are kept for the waterfall, and that one frame adds to the list.
-MOST_MARKS, MOST_NEW = 10_000, 500
+#: The waterfall covers this long, in which a conversation's overs can be told apart.
+WATERFALL_S = 20.0
+#: With long windows it covers this many of them instead.
+WATERFALL_WINDOWS = 10
+#: Bounds the memory of the waterfall's bearings.
+MAX_MARKS = 10_000
+#: Bounds the work of one frame: only so many of the latest bearings are added to the list.
+MAX_NEW_BEARINGS = 500
 #: Each frame repeats the marks of so long, so that a viewer which skips a frame misses none.
 REPEAT_S = 0.6
-LISTED_SIGNALS = 60
+#: More rows than this are of no use on a page.
+MAX_LISTED_SIGNALS = 60
+#: The page draws a bearing with any of these as doubtful.
+DOUBTFUL_FLAGS = frozenset({"image", "ambiguous", "uncalibrated"})
 
 
 class ScanFeed:
-    def __init__(self, window_s: float) -> None:
-        self._window_s, self._waterfall_s = window_s, max(WATERFALL_S, WATERFALL_WINDOWS * window_s)
-        self._heard: deque[tuple[int, HeardBearing]] = deque(maxlen=MOST_MARKS)
-        self._signals, self._count, self._listed = HeardSignals(), 0, 0
+    def __init__(self) -> None:
+        #: The latest bearings, each with a serial number.
+        self._bearings: deque[tuple[int, SentBearing]] = deque(maxlen=MAX_MARKS)
+        self._count = 0
+        self._signals = SignalList()
+        self._listed_until = 0
 
-    def note(self, heard: HeardBearing) -> None:
-        """Called by the pipeline, which leaves all the work to the viewers' threads."""
+    def note(self, sent: SentBearing) -> None:
+        """The real-time thread calls it, and leaves all the work to the viewers' threads."""
         self._count += 1
-        self._heard.append((self._count, heard))
+        self._bearings.append((self._count, sent))
 
-    def frame(self, now_s: float, with_history: bool) -> dict[str, Any]:
-        heard = list(self._heard.copy())
-        for number, own in heard[-MOST_NEW:]:
-            if number > self._listed:
-                self._signals.note(own.report, own.heard_s)
-                self._listed = number
-        signals, more = self._signals.recent(max(now_s, heard[-1][1].heard_s) if heard else now_s, LISTED_SIGNALS)
-        since_s = now_s - (self._waterfall_s if with_history else REPEAT_S)
+    def frame(self, now_s: float, window_s: float, with_history: bool) -> dict[str, Any]:
+        bearings = list(self._bearings.copy())
+        newest = bearings[-MAX_NEW_BEARINGS:]
+        for number, sent in newest:
+            if number > self._listed_until:
+                self._signals.note(sent.report, sent.sent_s)
+                self._listed_until = number
+        latest_s = max(now_s, bearings[-1][1].sent_s) if bearings else now_s
+        signals, more = self._signals.recent(latest_s, MAX_LISTED_SIGNALS)
+
+        waterfall_s = max(WATERFALL_S, WATERFALL_WINDOWS * window_s)
+        since_s = now_s - (waterfall_s if with_history else REPEAT_S)
         return {
-            "window_s": self._window_s,
-            "waterfall_s": self._waterfall_s,
+            "window_s": window_s,
+            "waterfall_s": waterfall_s,
             # The receiver's clock need not be this host's.
-            "lag_s": min((own.heard_s - _end_s(own.report) for _, own in heard[-MOST_NEW:]), default=0.0),
-            "marks": [_mark(number, own) for number, own in heard if own.heard_s > since_s],
-            "signals": [vars(own.latest) | {"id": own.number, "heard_s": own.heard_s} for own in signals],
+            "lag_s": min((sent.sent_s - _end_s(sent.report) for _, sent in newest), default=0.0),
+            "marks": [_mark(number, sent.report) for number, sent in bearings if sent.sent_s > since_s],
+            "signals": [vars(signal.latest) | {"id": signal.number, "heard_s": signal.heard_s} for signal in signals],
             "more": more,
         }
 
@@ -52,9 +65,8 @@ def _end_s(report: BearingReport) -> float:
     return report.time_ns / 1e9 + report.samples / report.sample_rate_hz
 
 
-def _mark(number: int, heard: HeardBearing) -> list[Any]:
+def _mark(number: int, report: BearingReport) -> list[Any]:
     """Its number, start, length, centre, width, angle and sigma, and whether it is doubtful."""
-    report = heard.report
     return [
         number,
         round(report.time_ns / 1e9, 4),
@@ -63,5 +75,5 @@ def _mark(number: int, heard: HeardBearing) -> list[Any]:
         math.ceil(report.bandwidth_hz or 1),
         round(report.angle_deg, 1),
         round(report.sigma_deg, 1),
-        int(bool({"image", "ambiguous", "uncalibrated"}.intersection(report.flags))),
+        int(not DOUBTFUL_FLAGS.isdisjoint(report.flags)),
     ]

@@ -45,10 +45,10 @@ def test_a_change_voids_it_until_there_is_a_new_file(change, save, rng):
     assert not is_flagged(bench, rng)
     assert is_flagged(bench, rng, **change)
     assert is_flagged(bench, rng, frequency_hz=1e9, gain_db=RADIO.gain_db)
-    bench.pipeline.reload_calibration()
+    bench.reload_calibration()
     assert is_flagged(bench, rng)
     save()
-    bench.pipeline.reload_calibration()
+    bench.reload_calibration()
     assert not is_flagged(bench, rng)
 
 
@@ -57,7 +57,7 @@ def test_a_receiver_that_aligns_itself_needs_only_its_settings_back(save, rng):
     assert not is_flagged(bench, rng)
     assert not is_flagged(bench, rng, reopen=True)
     assert is_flagged(bench, rng, frequency_hz=9e8)
-    assert "made at 1000.0000 MHz" in bench.pipeline.calibration.reason
+    assert "made at 1000.0000 MHz" in bench.processor.calibration.reason
     assert not is_flagged(bench, rng, frequency_hz=1e9)
 
 
@@ -74,9 +74,9 @@ def test_a_calibration_for_another_array_is_refused(save):
 def test_phases_that_do_not_survive_opening_are_void_from_the_start(save, rng):
     bench = Bench(make_config(calibration=save() | {"survives_reopen": False}), RADIO)
     assert is_flagged(bench, rng)
-    assert bench.pipeline.calibration.state == "void"
+    assert bench.processor.calibration.state == "void"
     save()
-    bench.pipeline.reload_calibration()
+    bench.reload_calibration()
     assert is_flagged(bench, rng)
 
 
@@ -110,7 +110,7 @@ def test_a_retune_voids_every_file_of_a_receiver_that_does_not_align_itself(tmp_
     other = shutil.move(save(dataclasses.replace(RADIO, frequency_hz=8e8))["file"], tmp_path / "other.json")
     bench = Bench(make_config(calibration={"file": [save()["file"], str(other)]}), RADIO)
     assert [is_flagged(bench, rng, frequency_hz=hz) for hz in (1e9, 8e8, 1e9)] == [False, True, True]
-    assert "retuned" in bench.pipeline.calibration.reason
+    assert "retuned" in bench.processor.calibration.reason
 
 
 @pytest.mark.parametrize("bands", [[], [{"name": "b", "frequency_hz": 1e9 + 70e3, "bandwidth_hz": 10e3}]])

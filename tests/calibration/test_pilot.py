@@ -43,7 +43,7 @@ def test_a_pilot_follows_drift_restores_after_a_reopen_and_is_missed(rng):
     flagged = run(start_rad[1] + np.zeros(10 * WINDOW))
     assert flagged[1]
     assert not any(flagged[3:])
-    assert bench.pipeline.calibration.state == "tracking"
+    assert bench.processor.calibration.state == "tracking"
     assert not any(run(start_rad[1] + np.zeros(5 * WINDOW), intruder_level=30))
     run(start_rad[1] + np.zeros(2 * WINDOW))
     flagged = run(start_rad[1] + np.zeros(16 * WINDOW), pilot_level=0)
@@ -110,7 +110,7 @@ def test_a_fade_alone_never_loses_it(site, positions_m, fade_db):
     site = site(positions_m, pilot_timeout_s=2)  # The pilot has 33 dB in its band.
     site.turn(0, 2, -1, 1, -2)  # In a deep fade this hides in the noise for a while.
     assert not any(site.run(3, pilot=10 ** (-fade_db / 20), within_deg=1) + site.run(0.3, within_deg=1))
-    assert site.bench.pipeline.calibration.state == "tracking"
+    assert site.bench.processor.calibration.state == "tracking"
     assert site.fox[-1]["angle_deg"] == pytest.approx(40, abs=0.1)
 
 
@@ -127,7 +127,7 @@ def test_a_drift_goes_on_while_it_is_off_and_it_is_found_again(site, positions_m
         for _ in range(steps):
             site.turn(*ramp * deg_per_s * seconds / steps / ramp[-1])
             flagged = site.run(seconds / steps, pilot, within_deg=0.5)
-    assert (flagged, site.bench.pipeline.calibration.state) == ([False], "tracking")
+    assert (flagged, site.bench.processor.calibration.state) == ([False], "tracking")
 
 
 def test_a_carrier_that_rises_slowly_on_its_frequency_is_never_followed(site):
@@ -219,7 +219,7 @@ def test_nor_is_it_after_a_reopen(site, positions_m):
 def test_nor_at_the_start_if_the_file_holds(rng, tmp_path):
     site = Site(rng, tmp_path, POSITIONS_M, survives_reopen=True)
     site.run(0.5, pilot=0, other=1)
-    assert "is not at pilot_angle_deg" in site.bench.pipeline.calibration.reason
+    assert "is not at pilot_angle_deg" in site.bench.processor.calibration.reason
     assert not any(site.run(0.3)[3:])
 
 

@@ -186,7 +186,7 @@ def test_past_the_limit_the_weakest_signals_are_left_out_and_counted(rng):
     config = make_config(CIRCLE_M, scan={"resolution_hz": 2344, "max_signals": 8})
     bench = Bench(config, Tuning(1e9, NARROW_HZ)).feed(stream(rng, sent, 0.2, rate_hz=NARROW_HZ)).finish()
     assert bench.column("frequency_hz") - 1e9 == pytest.approx([own.offset_hz for own in sent[12:]] * 4, abs=50)
-    assert bench.pipeline.signals_left_out == 4 * 12
+    assert bench.processor.signals_left_out == 4 * 12
     assert_each_once(narrow(rng, sent, scan={"min_snr_db": 24.8}), sent[15:])
 
 

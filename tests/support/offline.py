@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from pdpdoa.config.schema import Config
-from pdpdoa.config.stored import Stored
+from pdpdoa.config.stored import Setup
 from pdpdoa.drivers.source import Tuning
 from pdpdoa.drivers.timeline import Timeline
-from pdpdoa.processing.offline import run_recording
-from pdpdoa.processing.pipeline import Pipeline
+from pdpdoa.processing import DirectionFinder
+from pdpdoa.processing.processor import Processor
 from pdpdoa.service.acquisition.sources import open_for
 
 from .crowds import SAMPLES
@@ -67,26 +67,29 @@ class Collector:
 
 def estimate(path, config=None, whole=False):
     config, collector = config or make_config(), Collector()
-    run_recording(config, open_for(config, Path(path)), collector, whole)
+    DirectionFinder(config).replay(open_for(config, Path(path)), collector, whole)
     return collector.bearings
 
 
 class Bench(Collector):
-    """A pipeline that a test feeds by hand."""
+    """A processor that a test feeds by hand."""
 
     def __init__(self, config=None, tuning=None):
         super().__init__()
         config = config or make_config()
-        self.pipeline, self.timeline = Pipeline(config, self, Stored.read(config)), Timeline()
+        self.processor, self.timeline = Processor(Setup.read(config), self), Timeline()
         self.tuning = tuning or Tuning(FREQUENCY_HZ, RATE_HZ)
 
     def feed(self, iq, block_samples=4096):
         for block in self.timeline.split(iq.astype(np.complex64), self.tuning, block_samples):
-            self.pipeline.process(block)
+            self.processor.process(block)
         return self
 
+    def reload_calibration(self):
+        self.processor.swap(self.processor.build(self.processor.setup.reloaded(), self.tuning))
+
     def finish(self):
-        self.pipeline.flush()
+        self.processor.flush()
         return self
 
 
@@ -106,7 +109,7 @@ def scanned(iq, positions_m=CIRCLE_M, frequency_hz=FREQUENCY_HZ, rate_hz=RATE_HZ
     bench = Bench(make_config(positions_m, **{"scan": {}} | sections), Tuning(frequency_hz, rate_hz))
     blocks = list(bench.timeline.split(iq.astype(np.complex64), bench.tuning, block_samples))
     for block in blocks:
-        bench.pipeline.process(block)
+        bench.processor.process(block)
     for bearing in bench.finish().bearings:
         bearing["offset_hz"] = bearing["frequency_hz"] - frequency_hz
         bearing["start_s"] = (bearing["time_ns"] - blocks[0].time_ns) / 1e9

@@ -14,7 +14,7 @@ import scipy.io.wavfile
 import sigmf
 
 from pdpdoa.common.errors import InputError
-from pdpdoa.processing.offline import run_recording
+from pdpdoa.processing import DirectionFinder
 from pdpdoa.service.acquisition.references import from_recording
 from pdpdoa.service.acquisition.sources import make_source, open_for
 
@@ -129,7 +129,7 @@ FORMS = {
 
 def whole(paths, config=None, **said):
     config, collector = config or make_config(), Collector()
-    run_recording(config, open_for(config, paths, **said), collector, whole=True)
+    DirectionFinder(config).replay(open_for(config, paths, **said), collector, whole=True)
     return collector.bearings[0]
 
 

@@ -1,6 +1,6 @@
 from types import SimpleNamespace
 
-from pdpdoa.service.heard import MOST_SIGNALS, HeardSignals
+from pdpdoa.service.signal_list import MAX_SIGNALS, SignalList
 
 
 def bearing(frequency_hz, angle_deg):
@@ -8,7 +8,7 @@ def bearing(frequency_hz, angle_deg):
 
 
 def test_a_moving_source_is_one_entry_and_two_on_a_channel_are_two():
-    heard = HeardSignals()
+    heard = SignalList()
     for step in range(40):
         heard.note(bearing(434e6 + 50 * step, (170 + step + 180) % 360 - 180), step / 20)
         heard.note(bearing(434e6 - 1, 20), step / 20)
@@ -18,9 +18,9 @@ def test_a_moving_source_is_one_entry_and_two_on_a_channel_are_two():
 
 
 def test_the_list_is_bounded_and_a_hopper_does_not_crowd_a_steady_signal_out():
-    heard = HeardSignals()
+    heard = SignalList()
     for step in range(1000):
         heard.note(bearing(430e6, 0), step / 100)
         heard.note(bearing(431e6 + 25e3 * step, 90), step / 100)
     signals, more = heard.recent(10, 5)
-    assert (signals[0].bearings, len(signals) + more) == (1000, MOST_SIGNALS)
+    assert (signals[0].bearings, len(signals) + more) == (1000, MAX_SIGNALS)

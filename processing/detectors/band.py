@@ -1,0 +1,128 @@
+"""What the window detector and the burst detector share: a band's samples, its squelch, and its snapshots' gate."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+from pdpdoa.dsp.bands.channelizer import BandSamples
+from pdpdoa.dsp.eigenstructure import Eigenstructure
+from pdpdoa.dsp.images import ImageCorrelator
+from pdpdoa.dsp.impulses import NoiseBlanker
+from pdpdoa.dsp.window import Window
+
+from ..detection import Detection, Finding, StepInfo
+from ..images import is_image, real_further_sources
+from ..plan import BandPlan, Plan
+from ..segment import Segment, Timebase
+from .gate import BandBlock, SquelchGate
+from .squelch import Squelch
+
+#: In less time than this, a signal near the tuner's frequency cannot be told from DC.
+SHORTEST_DC_S = 0.01
+#: A window of this many samples never ends, and its count still fits the kernels' integers.
+ENDLESS_SAMPLES = 2**62
+
+
+@dataclass(kw_only=True, eq=False, slots=True)
+class BandDetection(Detection):
+    #: Its first sample, in the detector's count.
+    start: int
+
+
+class BandDetector:
+    """The base of both. Samples are the band's, at its own rate."""
+
+    def __init__(
+        self, plan: Plan, band: BandPlan, timebase: Timebase, deliver_snapshots: Callable[[BandBlock], None]
+    ) -> None:
+        config, passband = plan.config, band.passband
+        self._band, self._timebase, self._thresholds = band, timebase, band.thresholds
+        self._rate_hz = passband.output_rate_hz
+        self._window_samples = max(round(config.estimator.window_s * self._rate_hz), 1)
+        if plan.limits.is_one_window:
+            self._window_samples = ENDLESS_SAMPLES
+        self._is_squelched = config.squelch.enabled and not plan.limits.is_one_window
+        self._has_snapshots = band.snapshot_estimator is not None
+
+        # Once DC is removed, what is left of it must not count as a signal in a band whose filter passes it.
+        has_dc_residue = config.source.remove_dc and abs(passband.offset_hz) < passband.bandwidth_hz
+        dc_samples = SHORTEST_DC_S * self._rate_hz if has_dc_residue else math.inf
+        self._squelch = Squelch(passband.correlation_length, dc_samples, band.thresholds.min_snr_db)
+        self._gate = SquelchGate(deliver_snapshots, self._held_samples())
+        self._reset()
+
+    def resume(self, segment: Segment) -> None:
+        self._timebase.resume(segment)
+
+    def push(self, samples: BandSamples, info: StepInfo) -> Iterator[list[Detection]]:
+        """The snapshots go out at once, and so those of all bands go before any band's detections are made."""
+        if not samples.iq.size:
+            return iter(())
+        timebase, start = self._timebase, self._timebase.samples
+        timebase.advance(samples.iq.shape[1], info.is_uncalibrated)
+        block = BandBlock(
+            iq=samples.iq if info.correction is None else samples.iq * info.correction,
+            image_iq=samples.image_iq,
+            start=start,
+            time_ns=timebase.time_ns(start),
+            flags=timebase.flags_between(start, timebase.samples),
+            handed_at_s=timebase.segment.handed_at_s,
+        )
+        if self._has_snapshots:
+            self._gate.push(block)
+        return self._detect(block)
+
+    def _detect(self, block: BandBlock) -> Iterator[list[Detection]]:
+        raise NotImplementedError
+
+    def _held_samples(self) -> int:
+        """The most that the closed gate keeps."""
+        raise NotImplementedError
+
+    def _reset(self) -> None:
+        """As before the first sample."""
+        self.has_signal = False
+        self._timebase.reset()
+        self._gate.forget_before(math.inf)
+        self._gate.is_open = not self._is_squelched
+
+    def _new_blanker(self, expected_samples: int) -> NoiseBlanker:
+        band = self._band
+        return NoiseBlanker(band.model.elements, expected_samples, self._rate_hz, band.passband.correlation_length)
+
+    def _detection(
+        self, window: Window, eigen: Eigenstructure | None, start: int, time_ns: int, flags: frozenset[str]
+    ) -> BandDetection:
+        passband = self._band.passband
+        offset_hz, offset_sigma_hz = passband.offset_hz, 0.0
+        if eigen and eigen.centre_cycles is not None:
+            offset_hz += passband.from_centre_hz(eigen.centre_cycles)
+        else:  # The signal is too wide or too weak to show a frequency, so it is taken as uniform over the band.
+            offset_sigma_hz = passband.bandwidth_hz / 12**0.5
+        return BandDetection(
+            eigen=eigen,
+            power=window.power,
+            flags=flags,
+            time_ns=time_ns,
+            samples=window.span,
+            age_s=window.span / self._rate_hz,
+            frequency_hz=self._band.model.frequency_hz,
+            bandwidth_hz=passband.bandwidth_hz,
+            offset_hz=offset_hz,
+            offset_sigma_hz=offset_sigma_hz,
+            start=start,
+        )
+
+    def _screen(self, finding: Finding, images: ImageCorrelator) -> None:
+        """Flag a first source that is an IQ image, and drop the further ones that are images or weak."""
+        detection, solution, passband = finding.detection, finding.solution, self._band.passband
+        if detection.eigen is None:
+            return
+        image = images.image(detection.samples, detection.samples / passband.correlation_length)
+        if is_image(solution.arrivals[0], image):
+            detection.flags |= {"image"}
+        if len(solution.arrivals) > 1:
+            covers_dc = abs(passband.offset_hz) < passband.bandwidth_hz / 2
+            solution.arrivals[1:] = real_further_sources(solution, image, covers_dc)
+            self._thresholds.limit_sources(solution)
+        self._gate.note_bearing("image" in detection.flags, solution.has_dead_channel)

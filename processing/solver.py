@@ -1,0 +1,37 @@
+"""Turns any detector's detection into sources, with the error that the calibration leaves at its time and frequency."""
+
+import numpy as np
+
+from pdpdoa.calibration.active import ActiveCalibration
+from pdpdoa.common.array_types import Complexes
+from pdpdoa.estimation.windows.bearing import BearingSolver
+from pdpdoa.estimation.windows.solution import NO_SOLUTION, Solution
+from pdpdoa.estimation.windows.wavelength import Wavelengths
+
+from .detection import Detection, Finding
+from .plan import BandPlan
+
+
+class Solver:
+    def __init__(self, band: BandPlan, calibration: ActiveCalibration) -> None:
+        self._calibration = calibration
+        self._rival_estimator = band.rival_estimator
+        self._wavelengths = Wavelengths(band.model, band.passband)
+        pick_deg = self._rival_angle_deg if band.rival_estimator else None
+        self._solver = BearingSolver(band.model, pick_deg, several=band.thresholds.max_sources > 1)
+
+    def solve_all(self, detections: list[Detection]) -> list[Finding]:
+        return [Finding(detection, self.solve(detection)) for detection in detections]
+
+    def solve(self, detection: Detection) -> Solution:
+        if detection.eigen is None:
+            return NO_SOLUTION
+        wavelengths = self._wavelengths
+        if detection.rms_bandwidth_hz is not None:
+            wavelengths = wavelengths.known(detection.offset_hz, detection.rms_bandwidth_hz)
+        uncertainty = self._calibration.uncertainty(detection.offset_hz, detection.offset_sigma_hz, detection.age_s)
+        return self._solver.solve(detection.eigen, uncertainty, wavelengths)
+
+    def _rival_angle_deg(self, snapshot: Complexes) -> float:
+        assert self._rival_estimator
+        return float(self._rival_estimator.estimate(np.ascontiguousarray(snapshot[:, None])).angle_deg[0])
