@@ -2,15 +2,18 @@
 
 import contextlib
 import importlib
+import io
 import os
+import shutil
 import socket
 import subprocess
 import sys
+import tarfile
 import tempfile
 import threading
 import time
 import urllib.request
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -30,7 +33,8 @@ if HELD_CORE_VARIABLE in os.environ:
     os.environ["OPENBLAS_CORETYPE"] = os.environ[HELD_CORE_VARIABLE]
 
 PDPDOA = [sys.executable, "-m", "pdpdoa.cli"]
-TESTS = Path(__file__).parents[1] / "tests"
+ROOT = Path(__file__).parents[1]
+TESTS = ROOT / "tests"
 
 
 def blas_kernel() -> str:
@@ -43,18 +47,37 @@ def blas_kernel() -> str:
 
 
 def times_s(jobs: Sequence[Callable[[], object]], rounds: int) -> list[list[float]]:
-    """Each job's time in each round. They take turns, so that a slow spell of the machine hits all alike."""
+    """Each job's time in each round. They alternate, so that a slow spell of the machine hits all alike."""
     times: list[list[float]] = [[] for _ in jobs]
     for _ in range(rounds):
-        for job, own in zip(jobs, times, strict=True):
+        for job, job_times in zip(jobs, times, strict=True):
             began_s = time.perf_counter()
             job()
-            own.append(time.perf_counter() - began_s)
+            job_times.append(time.perf_counter() - began_s)
     return times
 
 
 def best_times_s(jobs: Sequence[Callable[[], object]], rounds: int = 7) -> list[float]:
-    return [min(own) for own in times_s(jobs, rounds)]
+    return [min(job_times) for job_times in times_s(jobs, rounds)]
+
+
+def git(*arguments: str) -> bytes:
+    done = subprocess.run(["git", "-C", ROOT, *arguments], stdout=subprocess.PIPE)
+    if done.returncode:
+        raise SystemExit(done.returncode)
+    return done.stdout
+
+
+def unpack(commit: str) -> Path:
+    """A folder from which Python imports that commit's `pdpdoa`. It is kept, and its compiled kernels with it."""
+    folder = ROOT / "build" / "scorecard" / commit
+    if not folder.exists():
+        partial = folder.with_suffix(".partial")
+        shutil.rmtree(partial, ignore_errors=True)
+        with tarfile.open(fileobj=io.BytesIO(git("archive", commit))) as archive:
+            archive.extractall(partial / "pdpdoa")
+        partial.rename(folder)
+    return folder
 
 
 def free_port() -> int:
@@ -109,14 +132,14 @@ def subscribed(endpoint: str) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def serving(config: str) -> Iterator[Served]:
+def serving(config: str, environment: Mapping[str, str] | None = None) -> Iterator[Served]:
     """A daemon on free loopback ports, once it is ready."""
     endpoint, listen = f"tcp://127.0.0.1:{free_port()}", f"127.0.0.1:{free_port()}"
     with tempfile.TemporaryDirectory() as folder:
         path, log = Path(folder, "pdpdoa.toml"), Path(folder, "log")
         path.write_text(f'{config}\n[publish]\nendpoint = "{endpoint}"\n[http]\nlisten = "{listen}"\n')
         with log.open("w") as errors:
-            process = subprocess.Popen([*PDPDOA, "serve", "--config", path], stderr=errors)
+            process = subprocess.Popen([*PDPDOA, "serve", "--config", path], stderr=errors, env=environment)
         try:
             while not _answers(f"http://{listen}/readyz"):
                 if process.poll() is not None:

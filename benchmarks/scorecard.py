@@ -5,14 +5,11 @@ The columns are explained in docs/performance.md. The exit status is 1 if any fi
 
 import argparse
 import contextlib
-import io
 import json
 import math
 import os
-import shutil
 import subprocess
 import sys
-import tarfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -26,7 +23,6 @@ from pdpdoa.common.files import write_atomically
 
 Figures = dict[str, Any]
 
-ROOT = harness.TESTS.parent
 REFERENCE = Path(__file__).with_name("scoring") / "reference.json"
 #: The format of each figure.
 COLUMNS = {
@@ -43,29 +39,10 @@ ROUNDING = 1e-4
 NAME_WIDTH = max(map(len, SCENES))
 
 
-def git(*arguments: str) -> bytes:
-    done = subprocess.run(["git", "-C", ROOT, *arguments], stdout=subprocess.PIPE)
-    if done.returncode:
-        raise SystemExit(done.returncode)
-    return done.stdout
-
-
-def unpack(commit: str) -> Path:
-    """A folder from which Python imports that commit's `pdpdoa`. It is kept, and its compiled kernels with it."""
-    folder = ROOT / "build" / "scorecard" / commit
-    if not folder.exists():
-        partial = folder.with_suffix(".partial")
-        shutil.rmtree(partial, ignore_errors=True)
-        with tarfile.open(fileobj=io.BytesIO(git("archive", commit))) as archive:
-            archive.extractall(partial / "pdpdoa")
-        partial.rename(folder)
-    return folder
-
-
 @contextlib.contextmanager
 def scorer(commit: str | None) -> Iterator[Callable[[str], Figures]]:
     """Scores scenes in a process that runs this commit, or with None, the working tree."""
-    paths = [Path(__file__).parent, *([unpack(commit)] if commit else [])]
+    paths = [Path(__file__).parent, *([harness.unpack(commit)] if commit else [])]
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, paths))}
     command = [sys.executable, "-P", "-m", "scoring.card"]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, env=environment) as worker:
@@ -86,8 +63,8 @@ def row(label: str, figures: Figures) -> str:
     return f"{label:{NAME_WIDTH}}{''.join(cell.rjust(11) for cell in cells)}  {figures['remark']}".rstrip()
 
 
-def is_equal(ours: Figures, theirs: Figures) -> bool:
-    pairs = ((ours[key], theirs[key]) for key in COLUMNS if key != "cost")
+def is_equal(current: Figures, earlier: Figures) -> bool:
+    pairs = ((current[key], earlier[key]) for key in COLUMNS if key != "cost")
     return all(a is b if None in (a, b) else math.isclose(a, b, rel_tol=ROUNDING) for a, b in pairs)
 
 
@@ -99,18 +76,21 @@ def main(scenes: str, against: str | None, save: bool) -> int:
     if not names:
         raise SystemExit(f"no scene has {scenes!r} in its name")
     if against:
-        commit, known = git("rev-parse", "--short", f"{against}^{{commit}}").decode().strip(), {}
+        commit, known = harness.git("rev-parse", "--short", f"{against}^{{commit}}").decode().strip(), {}
     else:
         stored = json.loads(REFERENCE.read_text())
         commit, known = stored["commit"], stored["scenes"]
     print(f"Under each scene stand the figures of {commit}, {'from this run' if against else 'as stored'}.")
     print(" " * NAME_WIDTH + "".join(key.rjust(11) for key in COLUMNS))
     differing = []
-    with scorer(None) as score_ours, scorer(commit) if against else contextlib.nullcontext(known.get) as score_theirs:
-        for name in names:  # The two take turns, so that a slow spell of the machine hits both alike.
-            ours, known[name] = score_ours(name), score_theirs(name)
-            print(row(name, ours), row(f"  {commit}", known[name]) if known[name] else "  new", sep="\n", flush=True)
-            if not (known[name] and is_equal(ours, known[name])):
+    with (
+        scorer(None) as score_current,
+        scorer(commit) if against else contextlib.nullcontext(known.get) as score_earlier,
+    ):
+        for name in names:  # The two alternate, so that a slow spell of the machine hits both alike.
+            current, known[name] = score_current(name), score_earlier(name)
+            print(row(name, current), row(f"  {commit}", known[name]) if known[name] else "  new", sep="\n", flush=True)
+            if not (known[name] and is_equal(current, known[name])):
                 differing.append(name)
     print(f"{len(differing)} of {len(names)} scenes differ from {commit}", *differing, sep="\n  ")
     if save:

@@ -4,7 +4,7 @@ import logging
 import threading
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 
-from pdpdoa.common.simd.jit import prepare
+from pdpdoa.common.simd.compiler_pool import prepare
 from pdpdoa.config.stored import Setup
 from pdpdoa.drivers.source import Tuning
 from pdpdoa.processing.kernels import kernels_for

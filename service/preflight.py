@@ -40,7 +40,7 @@ def check_settings(config: Config) -> Setup:
 
 def warm_up(setup: Setup) -> None:
     """Compile the kernels that this configuration can need, and study its array, so that no samples wait for that."""
-    from pdpdoa.common.simd.jit import prepare
+    from pdpdoa.common.simd.compiler_pool import prepare
     from pdpdoa.processing.kernels import kernels_for
 
     from .acquisition.kernels import input_kernels

@@ -1,30 +1,27 @@
-"""Numba decorators, with a compile cache whose loss or damage costs only time."""
+"""The decorators that make Numba kernels: each has one signature, runs without the GIL, and is cached on disk.
 
-import contextlib
-import functools
-import hashlib
-import importlib.util
+This module and `cache` use Numba's private classes, so pyproject.toml caps Numba at the newest minor release tested.
+"""
+
 import logging
-import pickle
-import re
-import sys
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, cast
 
 import numba
 from numba import types
-from numba.core import caching, event, registry, serialize
+from numba.core import registry
 from numba.core.compiler_lock import global_compiler_lock
 
-from ..files import write_atomically
+from .cache import KernelCache
 
 log = logging.getLogger(__name__)
 
 Function = Callable[..., Any]
 
-# Contraction into fused multiply-adds is the only fast-math licence: NaN and infinity keep their meaning.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
+#: Contraction into fused multiply-adds is the only fast-math licence, so NaN and infinity keep their meaning.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
+#: A helper is never called from Python, and without reference counts its arrays cost nothing to pass.
+_HELPER_OPTIONS: dict[str, Any] = _OPTIONS | {"_nrt": False, "no_cpython_wrapper": True}
 
 
 def reads(dtype: str, dimensions: int = 1, layout: str = "C") -> Any:
@@ -38,128 +35,84 @@ def writes(dtype: str, dimensions: int = 1, layout: str = "C") -> Any:
 
 
 def inline(function: Function) -> Function:
-    """A helper that is compiled into the kernels that call it. It may not allocate."""
-    return cast(
-        Function,
-        numba.njit(forceinline=True, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function),
-    )
+    """A helper of kernels that is always inlined, as one that takes lanes or sits in an inner loop must be.
+
+    It may not allocate.
+    """
+    return cast(Function, numba.njit(forceinline=True, **_HELPER_OPTIONS)(function))
+
+
+def subroutine(function: Function) -> Function:
+    """A helper of kernels that does enough work to pay for a call. It is optimised once, and not at each call site.
+
+    It may not allocate.
+    """
+    return cast(Function, numba.njit(**_HELPER_OPTIONS)(function))
 
 
 def kernel(*arguments: Any, reorder_sums: bool = False) -> Callable[[Function], Function]:
-    """Runs without the GIL, for exactly these argument types (a string names a scalar).
+    """A function of exactly these argument types, of which a string names a scalar's.
 
-    It is compiled by its first call, or by `prepare`. `reorder_sums` lets the compiler vectorise plain reduction loops.
+    It is compiled by its first call, or beforehand by `compiler_pool.prepare`. `reorder_sums` lets the compiler
+    vectorise plain reduction loops.
     """
+    options = _OPTIONS | {"nopython": True, "nogil": True}
+    if reorder_sums:
+        options["fastmath"] = {"contract", "reassoc"}
+    signature = tuple(getattr(types, argument) if isinstance(argument, str) else argument for argument in arguments)
 
     def decorate(function: Function) -> Function:
-        options = _OPTIONS | ({"fastmath": {"contract", "reassoc"}} if reorder_sums else {})
-        dispatcher = _Kernel(
-            function, targetoptions={"nopython": True, "nogil": True, "no_cfunc_wrapper": True} | options
-        )
-        dispatcher.signature = tuple(getattr(types, a) if isinstance(a, str) else a for a in arguments)
-        with contextlib.suppress(Exception):  # Numba raises if no folder is writable.
-            dispatcher._cache = _CheckedCache(function)
-        _KERNELS.append(dispatcher)
-        return cast(Function, dispatcher)
+        _KERNELS.append(Kernel(function, signature, options))
+        return cast(Function, _KERNELS[-1])
 
     return decorate
 
 
-def prepare(*kernels: Function, in_background: bool = False) -> None:
-    """Compile them now, or load them from the cache."""
-    for own in kernels:
-        cast(_Kernel, own).prepare()
-
-
 def kernels_of(*names: str) -> list[Function]:
-    """By their own names or those of their modules or packages within pdpdoa, as far as they are imported."""
+    """By their names or those of their modules or packages within pdpdoa, as far as they are imported."""
     prefixes = tuple(f"pdpdoa.{name}." for name in names)
-    return [own for own in _KERNELS if f"{own.__module__}.{own.__name__}.".startswith(prefixes)]
+    return [kernel for kernel in _KERNELS if f"{kernel.__module__}.{kernel.__name__}.".startswith(prefixes)]
 
 
-class _Kernel(registry.CPUDispatcher):  # type: ignore[misc]
-    """Whatever types it is first called with, by Python or by another kernel, it compiles only its own."""
+class Kernel(registry.CPUDispatcher):  # type: ignore[misc]
+    """Whatever types it is first called with, by Python or by another kernel, it compiles only for its signature."""
 
-    signature: tuple[Any, ...]
+    _has_announced_compiling = False
+
+    def __init__(self, function: Function, signature: tuple[Any, ...], options: dict[str, Any]) -> None:
+        super().__init__(function, targetoptions=dict(options))
+        self._signature = signature
+        self.cache = self._cache = KernelCache(function)
+
+    @property
+    def needs_compiler(self) -> bool:
+        return bool(self._can_compile) and self.cache.read() is None
 
     def prepare(self) -> None:
+        """Load it from the cache, or else compile it in this process."""
         with global_compiler_lock:
             if self._can_compile:
-                with event.install_listener("numba:compile", _Announcer()):
-                    self.compile(self.signature)
+                if self.needs_compiler:
+                    self.announce_compiling()
+                self.compile(self._signature)
                 self.disable_compile()
 
+    @staticmethod
+    def announce_compiling() -> None:
+        """Once. It is a warning, so that programs that log nothing else show it too."""
+        if not Kernel._has_announced_compiling:
+            Kernel._has_announced_compiling = True
+            log.warning("compiling kernels for this processor, which can take a minute; they are kept for next time")
+
     def _compile_for_args(self, *arguments: Any, **keywords: Any) -> Any:
+        """Numba calls this for a call from Python."""
         self.prepare()
         return self
 
     def get_call_template(self, arguments: Any, keywords: Any) -> Any:
+        """Numba calls this for a call from another kernel."""
         self.prepare()
         return super().get_call_template(arguments, keywords)
 
 
-_KERNELS: list[_Kernel] = []
-
-
-class _Announcer(event.Listener):  # type: ignore[misc]
-    """Says once that the cache has missed. It is a warning, so that programs that log nothing else show it too."""
-
-    has_spoken = False
-
-    def on_start(self, _: Any) -> None:
-        if not _Announcer.has_spoken:
-            _Announcer.has_spoken = True
-            log.warning("compiling kernels for this processor, which can take a minute; they are kept for next time")
-
-    def on_end(self, _: Any) -> None:
-        pass
-
-
-@functools.cache
-def _imports(module: str) -> list[str]:
-    """The project's modules that this one takes names from."""
-    own = sys.modules[module]
-    names = re.findall(r"^from (\S+) import", Path(own.__file__ or "").read_text("utf-8"), re.MULTILINE)
-    resolved = (importlib.util.resolve_name(name, own.__package__) for name in names)
-    return [name for name in resolved if name.startswith("pdpdoa.") and name in sys.modules]
-
-
-@functools.cache
-def _source_digest(module: str) -> bytes:
-    """Covers the kernel's folder and all that it imports: Numba takes in code and constants without watching them."""
-    modules = [module]
-    for name in modules:
-        modules += [other for other in dict.fromkeys(_imports(name)) if other not in modules]
-    files = [Path(sys.modules[name].__file__ or "") for name in modules]
-    return hashlib.sha256(b"".join(map(Path.read_bytes, sorted({*files, *files[0].parent.glob("*.py")})))).digest()
-
-
-class _CheckedCache(caching.FunctionCache):  # type: ignore[misc]
-    """Numba's cache with a checksum, since damaged machine code would crash the process when run."""
-
-    def __init__(self, function: Function) -> None:
-        super().__init__(function)
-        self._function = function
-
-    def _entry(self, codegen: Any) -> tuple[Path, bytes]:
-        """The file for this machine, and the bytes that tie its content to this source and compiler."""
-        machine = hashlib.sha256(repr((codegen.magic_tuple(), numba.core.config.BOUNDSCHECK)).encode()).hexdigest()[:12]
-        name = f"{self._function.__module__}.{self._function.__name__}.{machine}.kernel"
-        source = _source_digest(self._function.__module__)
-        return Path(self.cache_path) / name, source + f"{numba.__version__} {sys.version}".encode()
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        context.refresh()
-        with contextlib.suppress(Exception):
-            path, stamp = self._entry(context.codegen())
-            data = path.read_bytes()
-            if data[:32] == hashlib.sha256(stamp + data[32:]).digest():
-                return self._impl.rebuild(context, pickle.loads(data[32:]))
-        return None
-
-    def save_overload(self, signature: Any, result: Any) -> None:
-        with contextlib.suppress(Exception):
-            if self._impl.check_cachable(result):
-                path, stamp = self._entry(result.codegen)
-                data = serialize.dumps(self._impl.reduce(result))
-                write_atomically(path, hashlib.sha256(stamp + data).digest() + data)
+_KERNELS: list[Kernel] = []

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pdpdoa.common.simd.jit import prepare
+from pdpdoa.common.simd.compiler_pool import prepare
 from pdpdoa.config.schema import Config
 from pdpdoa.drivers.source import Block
 

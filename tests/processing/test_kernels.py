@@ -5,6 +5,7 @@ import sys
 import pytest
 
 from pdpdoa.common.simd import jit
+from pdpdoa.common.simd.compiler_pool import prepare
 from pdpdoa.config.stored import Setup
 from pdpdoa.drivers.sim.scene import Scene
 from pdpdoa.drivers.source import Tuning
@@ -44,7 +45,7 @@ def test_a_configuration_s_list_has_every_kernel_that_runs_and_spares_the_others
     source = {"sample_rate_hz": 2e5, "emitter": EMITTERS, "seed": 1, "gain_error_db": [0, 3, -3, 0, 1]}
     config = make_config(**sections | {"source": source | sections.get("source", {})})
     listed, ran = kernels_for(Setup.read(config)) + input_kernels(config.source), set()
-    jit.prepare(*listed)
+    prepare(*listed)
     sys.setprofile(lambda frame, event, _: ran.add((frame.f_code.co_filename, frame.f_code.co_name)))
     try:  # Numba tells a profiler of each call.
         Bench(config, Tuning(1e9, 2e5)).feed(Scene(config.source, config.array.positions_m).take(40_000)).finish()
