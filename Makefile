@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 FOLDERS := $(patsubst %/py.typed,%,$(wildcard */py.typed))
 
-KERNEL_TESTS := tests/common tests/dsp tests/estimation tests/drivers/sim tests/processing/test_scan.py
+KERNEL_TESTS := tests/common/simd tests/dsp tests/estimation tests/drivers/sim tests/processing/test_bursts.py tests/processing/test_scan.py
 
 .PHONY: run demo kernels test test-128 test-512 lint scorecard bench clean
 
@@ -22,14 +22,18 @@ kernels: .venv/installed-dev
 test: kernels
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadgroup
 
-# The kernels with the 8 lanes of SSE and NEON: for the architecture's plainest processor, or for `CPU=nehalem`.
+# The kernels with bounds checks and the 8 lanes of SSE and NEON: for the architecture's plainest processor, or for
+# `CPU=nehalem`.
 CPU := generic
+CHECKED := OPENBLAS_NUM_THREADS=1 NUMBA_BOUNDSCHECK=1
+NARROW := $(CHECKED) NUMBA_CPU_NAME=$(CPU) NUMBA_CPU_FEATURES=
 test-128: .venv/installed-dev
-	OPENBLAS_NUM_THREADS=1 NUMBA_CPU_NAME=$(CPU) NUMBA_CPU_FEATURES= $(BIN)/pytest $(KERNEL_TESTS)
+	$(NARROW) $(BIN)/python -P tests/support/compile_kernels.py
+	$(NARROW) $(BIN)/pytest --numprocesses 2 $(KERNEL_TESTS)
 
 # The same with the 32 lanes of AVX-512, which any processor can run.
 test-512: .venv/installed-dev
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python tests/common/simd/widest.py $(KERNEL_TESTS)
+	$(CHECKED) $(BIN)/python tests/common/simd/widest.py $(KERNEL_TESTS)
 
 # mypy cannot follow setuptools' package-dir, so it gets a folder of links.
 lint: .venv/installed-dev

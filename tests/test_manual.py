@@ -63,3 +63,13 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall("^#+ (.*)", target.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", own.lower()).replace(" ", "-") for own in headings], anchor
+
+
+def test_the_python_example_plots_both_transmitters(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    example = re.search("```python\n(.*?)```", (ROOT / "docs" / "python.md").read_text(), re.DOTALL)[1]
+    exec(example, names := {})
+    names["plt"].close()
+    assert [source["angle_deg"] for source in names["bearing"].sources] == pytest.approx([40, 75], abs=3)
+    assert (tmp_path / "bearings.png").stat().st_size > 5000

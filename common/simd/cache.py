@@ -86,13 +86,17 @@ class KernelCache(caching.NullCache):  # type: ignore[misc]
             folder = caching.CompileResultCacheImpl(self._function).locator.get_cache_path()
         except RuntimeError:  # None of them can be written.
             return None
-        processor = cpu_target.target_context.codegen().magic_tuple()
-        variant = repr((processor, target.TARGET.vector_bits, numba.core.config.BOUNDSCHECK))
-        suffix = hashlib.sha256(variant.encode()).hexdigest()[:12]
+        suffix = hashlib.sha256(_variant().encode()).hexdigest()[:12]
         return Path(folder) / f"{self._function.__module__}.{self._function.__name__}.{suffix}.kernel"
 
 
+def _variant() -> str:
+    """What the code is compiled for. Each variant has its own files, so that machines can share a folder."""
+    processor = cpu_target.target_context.codegen().magic_tuple()
+    return repr((processor, target.TARGET.vector_bits, numba.core.config.BOUNDSCHECK))
+
+
 def _checksum(content: bytes) -> bytes:
-    """It covers the compiler's versions too, so that another's entry fails it."""
-    versions = f"{numba.__version__} {llvmlite.__version__} {sys.version}"
-    return hashlib.sha256(versions.encode() + content).digest()
+    """It covers the variant and the compiler's versions too, so that an entry for any other fails it."""
+    build = f"{_variant()} {numba.__version__} {llvmlite.__version__} {sys.version}"
+    return hashlib.sha256(build.encode() + content).digest()

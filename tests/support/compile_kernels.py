@@ -16,12 +16,8 @@ MODULES = (
 )
 
 
-def compile_all():
+if __name__ == "__main__":
+    logging.disable()
     for module in MODULES:
         importlib.import_module(f"pdpdoa.{module}")
     prepare(*kernels_of("analysis", "common", "drivers", "dsp", "estimation"))
-
-
-if __name__ == "__main__":
-    logging.disable()
-    compile_all()
