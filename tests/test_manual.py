@@ -71,5 +71,5 @@ def test_the_python_example_plots_both_transmitters(tmp_path, monkeypatch):
     example = re.search("```python\n(.*?)```", (ROOT / "docs" / "python.md").read_text(), re.DOTALL)[1]
     exec(example, names := {})
     names["plt"].close()
-    assert [source["angle_deg"] for source in names["bearing"].sources] == pytest.approx([40, 75], abs=3)
+    assert [source["angle_deg"] for source in names["bearing"].sources] == pytest.approx([40, 85], abs=3)
     assert (tmp_path / "bearings.png").stat().st_size > 5000

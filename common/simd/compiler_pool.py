@@ -26,8 +26,8 @@ log = logging.getLogger(__name__)
 MAX_WORKERS = 8
 #: The machine needs this much memory for each worker, which leaves room for the daemon and the system.
 MEMORY_PER_WORKER_BYTES = 600 << 20
-#: The lowest priority, so that a running daemon's threads always go first.
-BACKGROUND_NICENESS = 19
+#: A running daemon's threads get nine tenths of any core that they share with a worker, which is still not starved.
+BACKGROUND_NICENESS = 10
 
 _LENGTH = struct.Struct("<Q")
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pdpdoa.common.simd.jit import inline, kernel, writes
+from pdpdoa.common.simd.jit import kernel, subroutine, writes
 from pdpdoa.common.simd.lanes import Array
 from pdpdoa.common.simd.linear import power
 
@@ -33,7 +33,7 @@ STEP_VARIANCE = 0.001
 MOST_TURNS = 32
 
 
-@inline
+@subroutine
 def _sum_line(grid: Any, axis: int, line: int, spans: Array, marks: Array, lines: Array, cells: Array) -> None:
     """Sum its free patches that the other axis has marked."""
     (sums, frames, owners), total, count = grid, lines[line], 0
@@ -46,7 +46,7 @@ def _sum_line(grid: Any, axis: int, line: int, spans: Array, marks: Array, lines
     cells[line] = count
 
 
-@inline
+@subroutine
 def _is_next_hop(sums: Array, k: int, slices: Array, channels: int, beam: Array, energy: float) -> bool:
     """Whether a bin touches the signal only at its first or last slice, and goes on from there."""
     start, stop, before, after = slices[0], slices[1], 0.0, 0.0
@@ -59,7 +59,7 @@ def _is_next_hop(sums: Array, k: int, slices: Array, channels: int, beam: Array,
     return bool(max(before, after) > energy / 4 + 3 * between)
 
 
-@inline
+@subroutine
 def _aim_if_clear(total: Array, looks: float, work: Array, beam: Array) -> bool:
     """Whether a sum holds one clear wave. Under four channels, two waves can look like one."""
     u, level = work[-1], 0.0
@@ -70,7 +70,7 @@ def _aim_if_clear(total: Array, looks: float, work: Array, beam: Array) -> bool:
     return len(u) > 3 and level > CLEAR_COHERENCE and left < MIXED_SQUARE + 2 * (1 - level) ** 2 / looks
 
 
-@inline
+@subroutine
 def _walk(
     grid: Any, axis: int, spans: Array, marks: Array, lines: Array, cells: Array, work: Array, beams: Array
 ) -> None:

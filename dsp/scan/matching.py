@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from pdpdoa.common.simd.jit import inline
+from pdpdoa.common.simd.jit import inline, subroutine
 from pdpdoa.common.simd.lanes import Array
 from pdpdoa.common.simd.linear import power
 
@@ -21,7 +21,7 @@ CHANCE_TIMES = 5.0
 COSINE, SINE, WEIGHT, SHARE, VARIANCE, BEAM_COLUMNS = range(6)
 
 
-@inline
+@subroutine
 def fit_wavefront(total: Array, work: Array, u: Array) -> float:
     """Factor analysis of a sum of patches, from the channel that shares most. `work` is square scratch space.
 
@@ -55,7 +55,7 @@ def fit_wavefront(total: Array, work: Array, u: Array) -> float:
     return left / (n * (n - 1) / 2)
 
 
-@inline
+@subroutine
 def aim(u: Array, looks: float, beam: Array) -> None:
     """Make a beam from a wavefront that was fitted to so many looks."""
     pair, weights = 0, 1e-30
@@ -84,7 +84,7 @@ def beam_energy(total: Array, channels: int, beam: Array) -> float:
     return energy
 
 
-@inline
+@subroutine
 def compare(total: Array, channels: int, looks: float, beam: Array, variance: float) -> tuple[float, float, bool]:
     """Compares a sum of patches with a beam, whose phases may differ by this `variance` beyond chance.
 

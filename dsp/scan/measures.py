@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pdpdoa.common.simd.jit import inline, kernel, reads, writes
+from pdpdoa.common.simd.jit import inline, kernel, reads, subroutine, writes
 from pdpdoa.common.simd.lanes import Array
 from pdpdoa.common.simd.linear import power
 
@@ -32,7 +32,7 @@ def _trace(total: Array, channels: int) -> float:
     return trace
 
 
-@inline
+@subroutine
 def _quantile(energies: Array, share: float) -> float:
     """Where their running sum first passes this share of the whole."""
     wanted = 0.0

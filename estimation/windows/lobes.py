@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pdpdoa.common.array_types import Booleans, Complexes, Floats
-from pdpdoa.common.simd.jit import inline, kernel, reads
+from pdpdoa.common.simd.jit import inline, kernel, reads, subroutine
 from pdpdoa.common.simd.lanes import Array
 
 from ..arrays.model import ArrayModel, Direction
@@ -45,7 +45,7 @@ def _step(value: float, slope: float, bend: float, reach: float, limits: Array) 
     return float(min(max(value + slope / max(-bend, abs(slope) / reach, 1e-300), limits[0]), limits[1]) - value)
 
 
-@inline
+@subroutine
 def _polish(c: Array, steering: Any, limits: Array, steps: Array, lobes: Array, lobe: int, a: Array, ca: Array) -> None:
     """Newton's method on one column of `lobes`. `steps` are the grid's."""
     xyz, table, is_sine = steering
