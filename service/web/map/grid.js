@@ -1,18 +1,21 @@
-// Lines of latitude and longitude, which are all the map that there is without tiles.
+// Draws the graticule: lines of latitude and longitude. Without tiles, it is the map's only background.
 
 import { themeColour } from "./dom.js";
 
-const LEAST_GAP_PX = 110;
+// The lines are at least this far apart.
+const MIN_GAP_PX = 110;
+// The spacings to choose from, mostly a 1-2-5 series.
 const STEPS_DEG = [1e-5, 1e-4, 1e-3, 1e-2, 0.1, 1].flatMap((unit) => [unit, 2 * unit, 5 * unit]).concat(10, 30, 90);
 
-export const wrapped = (longitudeDeg) => longitudeDeg - 360 * Math.round(longitudeDeg / 360);
+export const wrapLongitude = (longitudeDeg) => longitudeDeg - 360 * Math.round(longitudeDeg / 360);
 
 export function coordinate(valueDeg, digits, [positive, negative]) {
   return `${Math.abs(valueDeg).toFixed(digits)}° ${valueDeg < 0 ? negative : positive}`;
 }
 
+// Yields each line's coordinate, and the number of decimals for its label.
 function* lines(lowDeg, highDeg, lengthPx) {
-  const stepDeg = STEPS_DEG.find((step) => (step / (highDeg - lowDeg)) * lengthPx >= LEAST_GAP_PX) ?? 180;
+  const stepDeg = STEPS_DEG.find((step) => (step / (highDeg - lowDeg)) * lengthPx >= MIN_GAP_PX) ?? 180;
   const digits = Math.max(0, Math.ceil(-Math.log10(stepDeg) - 1e-9));
   for (let index = Math.ceil(lowDeg / stepDeg); index * stepDeg <= highDeg; index++) yield [index * stepDeg, digits];
 }
@@ -30,7 +33,7 @@ export function drawGrid(canvas, map) {
   };
   for (const [longitude, digits] of lines(bounds.getWest(), bounds.getEast(), width)) {
     const { x } = map.latLngToContainerPoint([0, longitude]);
-    draw([x, 0, 1, height], coordinate(wrapped(longitude), digits, "EW"), x + 5, height - 7);
+    draw([x, 0, 1, height], coordinate(wrapLongitude(longitude), digits, "EW"), x + 5, height - 7);
   }
   for (const [latitude, digits] of lines(bounds.getSouth(), bounds.getNorth(), height)) {
     const { y } = map.latLngToContainerPoint([latitude, 0]);

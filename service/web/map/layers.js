@@ -1,9 +1,11 @@
-// Draws a frame on the map. Names reach Leaflet as elements, since it takes a string for markup.
+// Draws a frame as Leaflet layers: stations, lines of bearing, fixes and their error ellipses.
+// Names reach Leaflet as elements, since it would treat a string as markup.
 
 import { bandColour, element } from "./dom.js";
-import { wrapped } from "./grid.js";
+import { wrapLongitude } from "./grid.js";
 
-const MOST_NAMED = 12;
+// With more stations or fixes than this, their labels are left out, as they would cover the map.
+const MAX_LABELS = 12;
 
 export const fixColour = (fix) => bandColour(fix.number - 1);
 export const placeOf = (fix) => (fix.latitude_deg === null ? null : [fix.latitude_deg, fix.longitude_deg]);
@@ -22,17 +24,17 @@ export function stationsOf(frame) {
 
 export class Layers {
   constructor(map, choose) {
-    Object.assign(this, { map, choose, drawn: new Map(), middleDeg: null });
+    Object.assign(this, { map, choose, drawn: new Map(), referenceLongitudeDeg: null });
   }
 
-  // Across the antimeridian, everything goes into the copy of the world that the first place is in.
-  near([latitude, longitude]) {
-    this.middleDeg ??= longitude;
-    return [latitude, this.middleDeg + wrapped(longitude - this.middleDeg)];
+  // Unwraps a longitude to within 180° of the first place drawn, so that nothing splits at the antimeridian.
+  unwrap([latitude, longitude]) {
+    this.referenceLongitudeDeg ??= longitude;
+    return [latitude, this.referenceLongitudeDeg + wrapLongitude(longitude - this.referenceLongitudeDeg)];
   }
 
   path(points) {
-    const shiftDeg = this.near(points[0])[1] - points[0][1];
+    const shiftDeg = this.unwrap(points[0])[1] - points[0][1];
     return points.map(([latitude, longitude]) => [latitude, longitude + shiftDeg]);
   }
 
@@ -49,7 +51,7 @@ export class Layers {
   }
 
   dot(key, className, place, radius) {
-    return this.keep(key, className, (options) => L.circleMarker(this.near(place), { ...options, radius })).setLatLng(this.near(place));
+    return this.keep(key, className, (options) => L.circleMarker(this.unwrap(place), { ...options, radius })).setLatLng(this.unwrap(place));
   }
 
   // Returns the places that a view of everything should hold.
@@ -58,27 +60,28 @@ export class Layers {
     const stations = stationsOf(frame).filter((station) => station.place);
     const chosen = frame.fixes.find((fix) => fix.number === frame.chosen?.number);
     if (chosen) this.map.getContainer().style.setProperty("--chosen", fixColour(chosen));
-    frame.chosen?.sites.forEach((site, index) => this.drawSite(site, index, stations.length <= MOST_NAMED && stations.some((own) => own.site === site)));
+    frame.chosen?.sites.forEach((site, index) => this.drawSite(site, index, stations.length <= MAX_LABELS && stations.some((station) => station.site === site)));
     if (chosen && frame.chosen.trail.length > 1) {
-      this.shape("", "trail", L.polyline, frame.chosen.trail.map((point) => this.near(point))).setStyle({ color: fixColour(chosen) });
+      this.shape("", "trail", L.polyline, frame.chosen.trail.map((point) => this.unwrap(point))).setStyle({ color: fixColour(chosen) });
     }
     for (const station of stations) {
       const dot = this.dot(station.name, station.trouble ? "station troubled" : "station", station.place, 6);
       // The name goes on the side that the line of bearing leaves free.
       const isAbove = Math.cos(((station.site?.compass_deg ?? 0) * Math.PI) / 180) < 0;
-      label(dot, !station.isNameless && stations.length <= MOST_NAMED && station.name, isAbove ? "top" : "bottom", [0, isAbove ? -3 : 3]);
+      label(dot, !station.isNameless && stations.length <= MAX_LABELS && station.name, isAbove ? "top" : "bottom", [0, isAbove ? -3 : 3]);
     }
     const placed = frame.fixes.filter(placeOf);
-    placed.forEach((fix) => this.drawFix(fix, fix === chosen, fix === chosen || placed.length <= MOST_NAMED));
+    placed.forEach((fix) => this.drawFix(fix, fix === chosen, fix === chosen || placed.length <= MAX_LABELS));
     if (frame.truth) this.dot("", "truth", frame.truth, 7);
     for (const [id, layer] of this.drawn) {
       if (!this.seen.has(id)) this.drawn.delete(id) && layer.remove();
     }
     const sites = frame.chosen?.sites ?? [];
     const ends = chosen && placeOf(chosen) ? [] : sites.map((site) => site.line[4]);
-    return [...[...stations, ...sites].map((own) => own.place), ...placed.map(placeOf), ...ends].map((point) => this.near(point));
+    return [...[...stations, ...sites].map((stationOrSite) => stationOrSite.place), ...placed.map(placeOf), ...ends].map((point) => this.unwrap(point));
   }
 
+  // `site.wild` marks an outlier, which the fix does not rest on.
   drawSite(site, index, isLatest) {
     if (isLatest && !site.wild) this.shape(index, "wedge", L.polygon, site.wedge);
     this.shape(index, `line${site.wild ? " wild" : ""}${isLatest ? "" : " earlier"}`, L.polyline, site.line);
@@ -99,6 +102,7 @@ export class Layers {
   }
 }
 
+// Sets a layer's permanent label, or removes it if there is no text. A label that is the same is left alone.
 function label(layer, text, direction, offset, className = "") {
   const known = layer.getTooltip();
   if (known ? known.getContent().textContent === text && known.options.direction === direction : !text) return;

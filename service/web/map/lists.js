@@ -1,11 +1,13 @@
-// The words and figures beside the map.
+// The panels beside the map: the chosen fix's figures, the list of fixes and the list of stations.
 
 import { byId, compass, element, setFacts } from "./dom.js";
 import { coordinate } from "./grid.js";
 import { fixColour, placeOf, stationsOf } from "./layers.js";
 
-const MOST_STATIONS = 50;
-const CAUTIONS = {
+// Stations past this many are only counted.
+const MAX_LISTED_STATIONS = 50;
+// The advice for each flag of a fix.
+const FLAG_WARNINGS = {
   too_few_sites: "It takes bearings from two places to fix a third.",
   no_crossing: "The bearings do not cross. Take one from further to the side.",
   ambiguous: "Another place fits too. A bearing from elsewhere would settle it.",
@@ -35,7 +37,7 @@ export function showChosen(fix, isLive) {
     ["Bearings", `${fix.bearings.toLocaleString("en")} from ${fix.sites} ${fix.sites === 1 ? "site" : "sites"}`],
     ["Frequency", fix.frequency_hz === null ? "–" : megahertz(fix.frequency_hz)],
   ]);
-  byId("cautions").replaceChildren(...(fix?.flags ?? []).map((flag) => element("li", "warn", CAUTIONS[flag] ?? flag)));
+  byId("cautions").replaceChildren(...(fix?.flags ?? []).map((flag) => element("li", "warn", FLAG_WARNINGS[flag] ?? flag)));
 }
 
 // A button lasts as long as its transmitter, so that a tap or the keyboard's focus survives the updates.
@@ -67,6 +69,6 @@ export function showStations(frame) {
     return element("li", "", ...parts, ...(note ? [element("span", "warn", note)] : []));
   };
   const stations = stationsOf(frame);
-  const more = stations.length > MOST_STATIONS ? [element("li", "aside", `and ${stations.length - MOST_STATIONS} more`)] : [];
-  byId("stations").replaceChildren(...stations.slice(0, MOST_STATIONS).map(item), ...more);
+  const more = stations.length > MAX_LISTED_STATIONS ? [element("li", "aside", `and ${stations.length - MAX_LISTED_STATIONS} more`)] : [];
+  byId("stations").replaceChildren(...stations.slice(0, MAX_LISTED_STATIONS).map(item), ...more);
 }

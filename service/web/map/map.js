@@ -1,13 +1,18 @@
-// Asks for the fixes once a second, keeps them in view until the user takes over, and says so when they stop.
+// The map's entry point: polls for the fixes, keeps them in view until the user moves the map, and warns if stale.
 
 import { byId, element, setAlerts, setPill } from "./dom.js";
 import { drawGrid } from "./grid.js";
 import { Layers, placeOf } from "./layers.js";
 import { showChosen, showFixes, showStations } from "./lists.js";
 
+// The pause between an answer and the next request.
 const POLL_MS = 1000;
+// A request that takes longer marks the map as stale.
 const TIMEOUT_MS = 4000;
+// The margin around what the view is fitted to.
 const PADDING_PX = [70, 70];
+// The view is fitted again once it could zoom in by this many levels.
+const REFIT_ZOOM_LEVELS = 1.5;
 
 const map = L.map("map", { zoomSnap: 0.25, zoomAnimation: false, minZoom: 1, maxZoom: 20, attributionControl: false }).setView([20, 0], 2);
 // Leaflet rounds to whole pixels, which makes a small ellipse ragged.
@@ -18,7 +23,8 @@ let chosenNumber = "";
 let view = "all";
 let mustFit = true;
 let tiles, tilesFail, timer;
-let asked = 0;
+// Numbers the requests, so that the answer to a superseded one is ignored.
+let latestRequest = 0;
 
 function choose(number) {
   [chosenNumber, mustFit] = [number, true];
@@ -30,12 +36,12 @@ function setView(wanted) {
   for (const name of ["all", "chosen"]) byId(`fit-${name}`).setAttribute("aria-pressed", name === view);
 }
 
-// The map holds still while what it should show fits, and is not lost in it.
+// Fits the view to the points, with hysteresis: the map holds still until they leave it or fill too little of it.
 function keepInView(points) {
   if (!points.length) return;
   const bounds = L.latLngBounds(points);
   const zoom = Math.min(map.getBoundsZoom(bounds, false, L.point(PADDING_PX).multiplyBy(2)), points.length > 1 ? 19 : 13);
-  if (!mustFit && map.getBounds().pad(-0.03).contains(bounds) && zoom - map.getZoom() < 1.5) return;
+  if (!mustFit && map.getBounds().pad(-0.03).contains(bounds) && zoom - map.getZoom() < REFIT_ZOOM_LEVELS) return;
   map.fitBounds(bounds, { padding: PADDING_PX, maxZoom: zoom, animate: false });
   mustFit = false;
 }
@@ -67,11 +73,11 @@ function render(frame) {
 
 async function poll() {
   clearTimeout(timer);
-  const own = ++asked;
+  const request = ++latestRequest;
   const frame = await fetch(`map.json?fix=${chosenNumber}`, { signal: AbortSignal.timeout(TIMEOUT_MS) })
     .then((reply) => reply.json())
     .catch(() => null);
-  if (own !== asked) return;
+  if (request !== latestRequest) return;
   timer = setTimeout(poll, POLL_MS);
   document.body.classList.toggle("stale", !frame);
   if (frame) return render(frame);

@@ -1,4 +1,4 @@
-// Follows the daemon's event stream, and says so when it stops.
+// The page's entry point: renders each frame of the daemon's server-sent events, and reconnects when they stop.
 
 import { drawDial } from "./dial.js";
 import { bandColour, byId, directionColour, setAlerts, setPill } from "./dom.js";
@@ -6,27 +6,37 @@ import * as panels from "./panels.js";
 import { historyPlot, spectrumPlot } from "./plots.js";
 import { scanPlots, showSignals, signalsOf, takeMarks } from "./scan.js";
 
+// The page is marked stale after this long without a frame.
 const STALE_MS = 2000;
+// The pause before a closed stream is opened again.
 const RETRY_MS = 1000;
-// A connection can die without an error, as when a phone sleeps.
+// A stream that is silent for this long is opened again. It can die without an error, as when a phone sleeps.
 const SILENT_MS = 6000;
+// How often the connection is checked.
+const CHECK_INTERVAL_MS = 500;
+// A band's bearing is fresh for this long, plus FRESH_WINDOWS.
+const FRESH_S = 1;
+// The further time for which it is fresh, in window lengths, so that it lasts until the next is due.
+const FRESH_WINDOWS = 1.5;
 
 let stream, frame, plots, layout;
+// For each band, its points as [time in seconds, ...angles in degrees].
 let history = [];
+// The index of the band that the dial and the panels show.
 let chosen = 0;
 // Which of the scan's signals the dial shows while the scan is the chosen band. Otherwise it shows the strongest.
 let chosenId = null;
-let heardMs = null;
-let triedMs = 0;
+let lastMessageMs = null;
+let lastConnectMs = 0;
 
 function connect() {
   stream?.close();
-  triedMs = performance.now();
+  lastConnectMs = performance.now();
   stream = new EventSource("events");
   stream.onerror = () => stream.close();
   stream.onmessage = ({ data }) => {
     const message = JSON.parse(data);
-    heardMs = performance.now();
+    lastMessageMs = performance.now();
     takeMarks(message.scan, Boolean(message.history));
     if (message.history) {
       history = message.history;
@@ -37,8 +47,8 @@ function connect() {
   };
 }
 
-// A restarted daemon may have another configuration.
-function fitLayout() {
+// Rebuilds the plots and buttons if the configuration has changed, as it may when the daemon restarts.
+function updateLayout() {
   const wanted = JSON.stringify([Boolean(frame.scan), frame.fov_deg, frame.max_sources, frame.bands.map((band) => [band.name, band.frequency_hz, band.bandwidth_hz])]);
   if (wanted === layout) return;
   layout = wanted;
@@ -57,7 +67,7 @@ function choose(index, id) {
 }
 
 function render() {
-  fitLayout();
+  updateLayout();
   const nowS = frame.time_ns / 1e9;
   const bands = frame.bands.map((band, index) => {
     const { bearing } = band;
@@ -67,7 +77,7 @@ function render() {
     if (!points.length || points.at(-1)[0] < bearing.heard_s) points.push([bearing.heard_s, ...bearing.sources.map((source) => source.angle_deg)]);
     while (points.length > 1 && points[0][0] < nowS - frame.history_s) points.shift();
     const ageS = nowS - bearing.heard_s;
-    return { ...band, ageS, fresh: ageS < 1 + (1.5 * bearing.samples) / bearing.sample_rate_hz };
+    return { ...band, ageS, fresh: ageS < FRESH_S + (FRESH_WINDOWS * bearing.samples) / bearing.sample_rate_hz };
   });
   const signals = signalsOf(frame);
   const shown = bands.map((band, index) => ({ ...band, colour: bandColour(index) }));
@@ -93,21 +103,21 @@ function render() {
   panels.showHealth(frame, bands[chosen]);
   plots.history.show(history, nowS);
   plots.spectrum.show(frame);
-  watch();
+  checkConnection();
 }
 
-function watch() {
+function checkConnection() {
   const nowMs = performance.now();
-  const stale = heardMs === null || nowMs - heardMs > STALE_MS;
+  const stale = lastMessageMs === null || nowMs - lastMessageMs > STALE_MS;
   document.body.classList.toggle("stale", stale);
   setPill("link", stale ? "stale" : "live", stale ? "bad" : "good");
   if (stale) {
-    const since = heardMs === null ? "yet" : `for ${Math.round((nowMs - heardMs) / 1000)} s`;
+    const since = lastMessageMs === null ? "yet" : `for ${Math.round((nowMs - lastMessageMs) / 1000)} s`;
     setAlerts([[`No data from the daemon ${since}. Reconnecting…`, "bad"]]);
   }
-  const patienceMs = stream.readyState === EventSource.CLOSED ? RETRY_MS : SILENT_MS;
-  if (nowMs - Math.max(triedMs, heardMs) > patienceMs) connect();
+  const timeoutMs = stream.readyState === EventSource.CLOSED ? RETRY_MS : SILENT_MS;
+  if (nowMs - Math.max(lastConnectMs, lastMessageMs) > timeoutMs) connect();
 }
 
 connect();
-setInterval(watch, 500);
+setInterval(checkConnection, CHECK_INTERVAL_MS);

@@ -1,6 +1,12 @@
-// The array seen from above: forward is up, and angles run clockwise. A line gets only the front half.
+// The bearing dial, in SVG. It shows the array from above: forward is up, and angles run clockwise.
+// A line array gets only the front half.
 
+// In the units of the SVG's viewBox.
 const RADIUS = 100;
+// Elements that are drawn closer together than this have no room for their channel numbers.
+const MIN_LABEL_SPACING = 12;
+// A further source's runner-up lobe is drawn if it is more likely than this.
+const MIN_RUNNER_UP_PROBABILITY = 0.01;
 
 function shape(tag, attributes, ...children) {
   const node = document.createElementNS("http://www.w3.org/2000/svg", tag);
@@ -26,14 +32,15 @@ function sector(className, fromDeg, toDeg) {
   return shape("path", { class: className, d: `${start}${point(fromDeg, RADIUS)}${arc((fromDeg + toDeg) / 2)}${arc(toDeg)}Z` });
 }
 
+// The antennas, drawn to scale in the middle of the dial.
 function elements(frame, isLine) {
   const places = frame.positions_m.map((position) => (isLine ? [position, 0] : position));
   const [xs, ys] = [0, 1].map((axis) => places.map((place) => place[axis]));
   const middle = (values) => (isLine ? (Math.min(...values) + Math.max(...values)) / 2 : values.reduce((a, b) => a + b) / values.length);
   const offsets = places.map(([x, y]) => [x - middle(xs), middle(ys) - y]);
   const scale = (isLine ? 55 : 36) / Math.max(...offsets.map((offset) => Math.hypot(...offset)));
-  // Where numbers for all would crowd, the two ends get them.
-  const isCrowded = isLine || offsets.some(([x, y], i) => offsets.slice(0, i).some(([u, v]) => scale * Math.hypot(x - u, y - v) < 12));
+  // If the channel numbers would overlap, only the two outermost elements get one.
+  const isCrowded = isLine || offsets.some(([x, y], i) => offsets.slice(0, i).some(([u, v]) => scale * Math.hypot(x - u, y - v) < MIN_LABEL_SPACING));
   const ends = [Math.min(...xs), Math.max(...xs)].map((x) => xs.indexOf(x));
   return offsets.flatMap((offset, index) => {
     const [x, y] = offset.map((value) => value * scale);
@@ -43,6 +50,7 @@ function elements(frame, isLine) {
   });
 }
 
+// The parts that do not move: the field of view, the scale and the antennas.
 function face(frame, isLine) {
   const edge = isLine ? 90 : 180;
   const parts = [sector("field", ...frame.fov_deg), sector("face", -edge, edge)];
@@ -68,13 +76,13 @@ function cardinals(headingDeg, isLine) {
   return [...letters, arrow(`translate(104 -100) rotate(${-headingDeg})`), shape("text", { class: "cardinal north", x: 104 + x, y: y - 100 }, "N")];
 }
 
-// A further source's needle is shorter, and an echo's is dashed.
+// A source's needle, with a wedge of two sigmas to each side. A further source's is shorter, and an echo's is dashed.
 function needle(source, isFirst, isLine) {
   const { angle_deg: angle, sigma_deg: sigma, alt_angle_deg: alternative } = source;
   const ends = [-1, 1].map((side) => angle + side * Math.min(2 * sigma, 180));
   const wedge = sector("wedge", ...ends.map((end) => (isLine ? Math.max(-90, Math.min(90, end)) : end)));
   const group = shape("g", { class: isFirst ? "first" : source.echo ? "further echo" : "further" }, wedge);
-  if (alternative !== null && (isFirst || source.ambiguity > 0.01)) {
+  if (alternative !== null && (isFirst || source.ambiguity > MIN_RUNNER_UP_PROBABILITY)) {
     const runnerUp = ray("runner-up", alternative, 0, RADIUS);
     runnerUp.setAttribute("opacity", Math.min(0.4 + 2 * source.ambiguity, 1));
     group.append(runnerUp);

@@ -1,3 +1,4 @@
+// Helpers for the page and the map: DOM elements, colours, and the formats of angles.
 // Everything from the daemon enters the page as text nodes or numbers, never as markup.
 
 export const byId = (id) => document.getElementById(id);
@@ -13,6 +14,7 @@ export function setPill(id, text, tone) {
   Object.assign(byId(id), { textContent: text, className: `pill ${tone}` });
 }
 
+// Fills a definition list from [name, value, tone] entries.
 export function setFacts(id, facts) {
   const fact = ([name, value, tone = ""]) => element("div", "", element("dt", "", name), element("dd", tone, value));
   byId(id).replaceChildren(...facts.map(fact));
@@ -30,7 +32,8 @@ export const themeColour = (name) => getComputedStyle(document.documentElement).
 export const bandColour = (index, alpha = 1) =>
   `hsl(${(200 + index * 137.5) % 360} 80% ${themeColour("--band-light")} / ${alpha})`;
 
-// All round, the hues go once round their circle. A smaller field leaves a gap, so that its two edges differ.
+// Maps direction to hue. A full field of view uses the whole colour wheel.
+// A smaller field leaves a gap in the wheel, so that its two edges differ in colour.
 export function directionColour(angleDeg, [lowDeg, highDeg]) {
   const share = ((((angleDeg - lowDeg + 1) % 360) + 360) % 360) / (highDeg - lowDeg);
   return `oklch(${themeColour("--direction-light")} 0.17 ${20 + share * (highDeg - lowDeg < 330 ? 300 : highDeg - lowDeg)})`;
@@ -41,13 +44,14 @@ export function signed(value, digits) {
   return (Number(size) === 0 ? "" : value < 0 ? "−" : "+") + size;
 }
 
-// The error sets the digits. No array's positions are known to better than a hundredth of a degree.
+// An angle and its sigma as text, with as many digits as the sigma warrants.
+// No array's positions are known to better than a hundredth of a degree.
 export function measured(angleDeg, sigmaDeg) {
   const digits = sigmaDeg < 0.1 ? 2 : sigmaDeg < 10 ? 1 : 0;
   return [`${signed(angleDeg, digits)}°`, `± ${Math.max(sigmaDeg, 0.01).toFixed(digits)}°`];
 }
 
-// As navigators write it: three figures, from 000 to 359.
+// A compass bearing and its sigma as text, as navigators write it: three figures, from 000 to 359.
 export function compass(directionDeg, sigmaDeg) {
   const digits = sigmaDeg < 10 ? 1 : 0;
   const text = (Number(directionDeg.toFixed(digits)) % 360).toFixed(digits).padStart(3 + 2 * digits, "0");

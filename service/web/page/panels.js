@@ -1,11 +1,29 @@
+// The page's text panels: state and alerts, the bearing's readout, the bands, the channels and health.
+
 import { bandColour, byId, compass, element, measured, setAlerts, setFacts, setPill, signed } from "./dom.js";
 
+// A further source gets a warning if the probability of a wrong lobe is above this.
+const WARN_AMBIGUITY = 0.01;
+// A channel's level bar spans this much, up to full scale.
+const LEVEL_RANGE_DB = 90;
+// A channel above this level is marked, as it is close to clipping.
+const WARN_LEVEL_DBFS = -6;
+// A channel that is this far under the loudest is marked too.
+const WARN_IMBALANCE_DB = 15;
+// The bar of a channel's phase residual spans this much, with zero in the middle.
+const RESIDUAL_RANGE_DEG = 60;
+// A larger phase residual is marked.
+const WARN_RESIDUAL_DEG = 10;
+// The load is marked if the pipeline is busy for more than this share of the time.
+const WARN_LOAD = 0.8;
+// The alert for each flag of the status.
 const FLAG_MEANINGS = {
   clipped: "The receiver is clipping: lower the gain.",
   clock_step: "The clock was set, and the times of bearings have followed it.",
   dead_channel: "A channel is dead: check its antenna and cable.",
   invalid_samples: "The source delivers samples that are not numbers.",
 };
+// The text and the tone of the pill for each state of the location.
 const LOCATION_PILLS = {
   none: ["", ""],
   fixed: ["location: fixed", ""],
@@ -68,9 +86,9 @@ function showOtherSources(sources, hasElevation) {
     const [angle, sigma] = measured(source.angle_deg, source.sigma_deg);
     const north = Number.isFinite(source.compass_deg) ? [`${compass(source.compass_deg, source.compass_sigma_deg)[0]} true`] : [];
     const facts = [sigma, ...north, ...(hasElevation ? [`up ${elevation(source)}`] : []), `${source.snr_db.toFixed(1)} dB`];
-    const doubt = source.ambiguity > 0.01 ? [element("span", "pill warn", `wrong lobe ${wrongLobe(source)}`)] : [];
+    const warning = source.ambiguity > WARN_AMBIGUITY ? [element("span", "pill warn", `wrong lobe ${wrongLobe(source)}`)] : [];
     const name = element("span", "aside", source.echo ? `Source ${index + 2}, an echo` : `Source ${index + 2}`);
-    return element("li", "", name, element("b", "", angle), element("span", "", facts.join(" · ")), ...doubt);
+    return element("li", "", name, element("b", "", angle), element("span", "", facts.join(" · ")), ...warning);
   };
   byId("sources").replaceChildren(...sources.map(item));
 }
@@ -96,6 +114,7 @@ export function showBands(bands, chosen) {
   });
 }
 
+// A table cell with a bar between two shares of its width.
 function bar(from, to, tone) {
   const [left, right] = [Math.min(from, to), Math.max(from, to)].map((share) => 100 * Math.max(0, Math.min(1, share)));
   const fill = element("div", tone);
@@ -113,9 +132,9 @@ export function showChannels(frame, band) {
       "",
       element("td", "", channel),
       element("td", "number", level === null ? "–" : signed(level, 1)),
-      bar(0, 1 + (level ?? -90) / 90, level > -6 || level < loudest - 15 ? "warn" : "good"),
+      bar(0, 1 + (level ?? -LEVEL_RANGE_DB) / LEVEL_RANGE_DB, level > WARN_LEVEL_DBFS || level < loudest - WARN_IMBALANCE_DB ? "warn" : "good"),
       element("td", "number", residual === null ? "–" : `${signed(residual, 1)}°`),
-      bar(0.5, 0.5 + residual / 60, residual === null ? "product" : Math.abs(residual) > 10 ? "warn" : "good"),
+      bar(0.5, 0.5 + residual / RESIDUAL_RANGE_DEG, residual === null ? "product" : Math.abs(residual) > WARN_RESIDUAL_DEG ? "warn" : "good"),
     );
   };
   byId("channels").replaceChildren(...frame.channels.map(row));
@@ -129,7 +148,7 @@ export function showHealth({ source, counters, load, queue_s: queueS }, band) {
     ["Tuned to", mega(source.frequency_hz, "MHz")],
     ["Sample rate", mega(source.sample_rate_hz, "MS/s")],
     ["Latency", band.fresh ? `${(1000 * band.bearing.latency_s).toFixed(1)} ms` : "–"],
-    ["Load", `${Math.round(100 * load)} %`, load > 0.8 ? "warn" : ""],
+    ["Load", `${Math.round(100 * load)} %`, load > WARN_LOAD ? "warn" : ""],
     ["Queue", `${Math.round(1000 * queueS)} ms`],
     ["Reopens", whole(counters.reopens)],
     ...(losses.length ? [] : [["Samples lost", "0"]]),

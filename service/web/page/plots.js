@@ -1,18 +1,23 @@
+// The plots of the bearings' history and of the spectrum, and the uPlot helpers that the scan shares.
+
 import { bandColour, themeColour } from "./dom.js";
 
+// The history is binned into this many time slots, since uPlot's series share one x axis.
 const SLOTS = 600;
+// The spectrum's scale narrows once it is this much wider than the data.
+const MAX_UNUSED_RANGE_DB = 35;
 
 export function axis(more) {
   const line = { stroke: () => themeColour("--line"), width: 1 };
   return { stroke: () => themeColour("--muted"), grid: line, ticks: { show: false }, font: "12px system-ui", ...more };
 }
 
-// A sector that crosses ±180° is drawn in one piece.
-export const nearAngle = (angleDeg, centreDeg) => (Math.abs(angleDeg - centreDeg) > 180 ? angleDeg - 360 * Math.sign(angleDeg - centreDeg) : angleDeg);
+// Unwraps an angle to within 180° of the centre, so that a sector that crosses ±180° is drawn in one piece.
+export const unwrapAngle = (angleDeg, centreDeg) => (Math.abs(angleDeg - centreDeg) > 180 ? angleDeg - 360 * Math.sign(angleDeg - centreDeg) : angleDeg);
 
 export function angleAxis() {
   const incrs = [0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 15, 30, 45, 90, 180];
-  return axis({ size: 50, incrs, values: (_, ticks) => ticks.map((tick) => `${nearAngle(tick, 0)}°`.replace("-", "−")) });
+  return axis({ size: 50, incrs, values: (_, ticks) => ticks.map((tick) => `${unwrapAngle(tick, 0)}°`.replace("-", "−")) });
 }
 
 export const megahertzAxis = () => axis({ size: 28, space: 80, values: (_, ticks) => ticks.map((tick) => String(Number(tick.toFixed(6)))) });
@@ -49,12 +54,12 @@ export function historyPlot(box, frame) {
   const times = Array.from({ length: SLOTS + 1 }, (_, slot) => (slot - SLOTS) * stepS);
   chart.show = (history, nowS) => {
     const rows = history.flatMap((points) => {
-      const own = ranks.map(() => times.map(() => null));
+      const anglesByRank = ranks.map(() => times.map(() => null));
       for (const [timeS, ...anglesDeg] of points) {
         const slot = SLOTS + Math.floor(timeS / stepS) - Math.floor(nowS / stepS);
-        if (slot >= 0 && slot <= SLOTS) anglesDeg.forEach((angleDeg, rank) => (own[rank][slot] = nearAngle(angleDeg, middleDeg)));
+        if (slot >= 0 && slot <= SLOTS) anglesDeg.forEach((angleDeg, rank) => (anglesByRank[rank][slot] = unwrapAngle(angleDeg, middleDeg)));
       }
-      return own;
+      return anglesByRank;
     });
     chart.setData([times, ...rows]);
   };
@@ -71,11 +76,11 @@ export function spectrumPlot(box, frame) {
       ctx.fillRect(centre - half, bbox.top, 2 * half, bbox.height);
     });
   }
-  // The scale only widens at once; it narrows when the spectrum has left a third of it empty.
+  // Autoscaling with hysteresis: the scale widens at once, but narrows only when much of it is empty.
   let range = [0, 0];
   function steadyRange(_, low, high) {
     if (low === null) return [-100, 0];
-    if (low < range[0] || high > range[1] || range[1] - range[0] > high - low + 35) {
+    if (low < range[0] || high > range[1] || range[1] - range[0] > high - low + MAX_UNUSED_RANGE_DB) {
       range = [10 * Math.floor(low / 10 - 0.3), 10 * Math.ceil(high / 10 + 0.3)];
     }
     return range;

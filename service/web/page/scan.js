@@ -1,26 +1,29 @@
 // The scan: a waterfall and a plot of bearings over one frequency axis, and the list of signals. Colour is direction.
 
 import { byId, directionColour, element, measured, themeColour } from "./dom.js";
-import { angleAxis, axis, megahertzAxis, nearAngle, plot } from "./plots.js";
+import { angleAxis, axis, megahertzAxis, unwrapAngle, plot } from "./plots.js";
 
-const MOST_MARKS = 30000;
-// The plot of bearings shows the last so many seconds, fading.
+// Bounds the memory and the markPainter. Past it, the oldest marks are dropped.
+const MAX_MARKS = 30000;
+// A mark fades from the plot of bearings over this time.
 const TRAIL_S = 3;
-// A signal that was heard this lately is on the air.
+// A signal counts as on the air for this long, plus one window, after its latest bearing.
 const ON_AIR_S = 1;
-const AXIS_WIDTH = 50;
+// The width of the waterfall's time axis. It equals the angle axis's, so that the two plots line up.
+const AXIS_WIDTH_PX = 50;
 
-const toMark = ([number, startS, lengthS, centreHz, widthHz, angleDeg, sigmaDeg, isDoubtful]) => ({
-  number, startS, lengthS, centreHz, widthHz, angleDeg, sigmaDeg, isDoubtful,
+// A mark is one detection: a rectangle in time and frequency, with its bearing. The daemon sends it as an array.
+const toMark = ([number, startS, lengthS, centreHz, widthHz, angleDeg, sigmaDeg, isUnreliable]) => ({
+  number, startS, lengthS, centreHz, widthHz, angleDeg, sigmaDeg, isUnreliable,
 });
 
 let marks = [];
 
-// Frames repeat marks, and a history replaces them all.
+// Adds the marks that are new, since frames overlap. A history replaces them all.
 export function takeMarks(scan, isHistory) {
   if (isHistory) marks = [];
   const last = marks.at(-1)?.number ?? 0;
-  marks = marks.concat((scan?.marks ?? []).filter(([number]) => number > last).map(toMark)).slice(-MOST_MARKS);
+  marks = marks.concat((scan?.marks ?? []).filter(([number]) => number > last).map(toMark)).slice(-MAX_MARKS);
 }
 
 export function scanPlots(frame) {
@@ -29,12 +32,13 @@ export function scanPlots(frame) {
   const range = () => [-0.5, 0.5].map((side) => ((shown.source.frequency_hz ?? 1) + side * (shown.source.sample_rate_hz ?? 1)) / 1e6);
   const middleDeg = (frame.fov_deg[0] + frame.fov_deg[1]) / 2;
 
-  // `place` gives a mark's top, bottom and opacity, or nothing.
-  const drawing = (leastPx, place) => (chart) => {
+  // Makes a uPlot hook that draws the marks, each at least `minSizePx` wide and high.
+  // `place` gives a mark's top, bottom and opacity, or null to leave it out.
+  const markPainter = (minSizePx, place) => (chart) => {
     const { ctx, bbox } = chart;
     const [low, high] = range();
     const [perHz, muted] = [bbox.width / (high - low) / 1e6, themeColour("--muted")];
-    const [leastWidth, leastHeight] = leastPx.map((pixels) => pixels * devicePixelRatio);
+    const [minWidth, minHeight] = minSizePx.map((pixels) => pixels * devicePixelRatio);
     const colours = new Map();
     ctx.save();
     ctx.beginPath();
@@ -44,16 +48,17 @@ export function scanPlots(frame) {
       const [from, to, opacity] = place(mark) ?? [];
       if (!opacity) continue;
       const [top, bottom] = [from, to].map((value) => chart.valToPos(value, "y", true));
-      const [width, height] = [Math.max(mark.widthHz * perHz, leastWidth), Math.max(bottom - top, leastHeight)];
+      const [width, height] = [Math.max(mark.widthHz * perHz, minWidth), Math.max(bottom - top, minHeight)];
       const degree = Math.round(mark.angleDeg);
       if (!colours.has(degree)) colours.set(degree, directionColour(degree, frame.fov_deg));
-      Object.assign(ctx, { globalAlpha: opacity, fillStyle: mark.isDoubtful ? muted : colours.get(degree) });
+      Object.assign(ctx, { globalAlpha: opacity, fillStyle: mark.isUnreliable ? muted : colours.get(degree) });
       const [x, y] = [bbox.left + (mark.centreHz - 1e6 * low) * perHz - width / 2, (top + bottom - height) / 2];
       ctx.fillRect(x, Math.round(y), width, Math.max(Math.round(y + height) - Math.round(y), 1));
     }
     ctx.restore();
   };
 
+  // The colour key, along the angle axis.
   function drawKey({ ctx, bbox }) {
     const [low, high] = frame.fov_deg;
     const key = ctx.createLinearGradient(0, bbox.top + bbox.height, 0, bbox.top);
@@ -62,25 +67,25 @@ export function scanPlots(frame) {
     ctx.fillRect(bbox.left - 4 * devicePixelRatio, bbox.top, 4 * devicePixelRatio, bbox.height);
   }
 
-  const trail = ({ startS, lengthS, angleDeg, sigmaDeg }) => {
-    const [age, angle] = [(nowS() - startS - lengthS) / TRAIL_S, nearAngle(angleDeg, middleDeg)];
+  const placeByAngle = ({ startS, lengthS, angleDeg, sigmaDeg }) => {
+    const [age, angle] = [(nowS() - startS - lengthS) / TRAIL_S, unwrapAngle(angleDeg, middleDeg)];
     return age < 1 ? [angle + 2 * sigmaDeg, angle - 2 * sigmaDeg, (1 - Math.max(age, 0)) ** 4 / Math.max(sigmaDeg, 1)] : null;
   };
-  const fall = ({ startS, lengthS }) => [startS + lengthS - nowS(), startS - nowS(), 1];
+  const placeByTime = ({ startS, lengthS }) => [startS + lengthS - nowS(), startS - nowS(), 1];
   const chart = (id, yRange, axes, draw) =>
     plot(byId(id), { padding: [8, 14, 0, 0], scales: { x: { time: false, range }, y: { range: yRange } }, axes, series: [{}, {}], hooks: { draw } });
-  const ages = axis({ size: AXIS_WIDTH, space: 40, values: (_, ticks) => ticks.map((tick) => (tick ? `−${-tick} s` : "now")) });
+  const ages = axis({ size: AXIS_WIDTH_PX, space: 40, values: (_, ticks) => ticks.map((tick) => (tick ? `−${-tick} s` : "now")) });
   const charts = [
-    chart("directions", frame.fov_deg, [megahertzAxis(), angleAxis()], [drawKey, drawing([4, 4], trail)]),
-    chart("waterfall", [-frame.scan.waterfall_s, 0], [megahertzAxis(), ages], [drawing([2, 1], fall)]),
+    chart("directions", frame.fov_deg, [megahertzAxis(), angleAxis()], [drawKey, markPainter([4, 4], placeByAngle)]),
+    chart("waterfall", [-frame.scan.waterfall_s, 0], [megahertzAxis(), ages], [markPainter([2, 1], placeByTime)]),
   ];
   return {
     show(frame) {
       shown = frame;
       marks = marks.filter(({ startS, lengthS }) => Math.abs(nowS() - startS - lengthS) < frame.scan.waterfall_s);
-      charts.forEach((own) => own.setData([range(), [null, null]]));
+      charts.forEach((subplot) => subplot.setData([range(), [null, null]]));
     },
-    destroy: () => charts.forEach((own) => own.destroy()),
+    destroy: () => charts.forEach((subplot) => subplot.destroy()),
   };
 }
 
