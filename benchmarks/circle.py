@@ -1,4 +1,4 @@
-"""A circle of five at 2.4 MS/s, with every snapshot published: plain, with elevation, and with a response."""
+"""The daemon's load and delay on a circle of five at 2.4 MS/s: plain, with elevation, and with a measured response."""
 
 import argparse
 import subprocess
@@ -9,24 +9,28 @@ import harness
 
 from stream import receive
 
+#: A uniform circular array of five.
 CIRCLE = "[array]\ncircle = { elements = 5, radius_m = 0.105 }\n"
+#: Makes the daemon estimate elevation too.
 ELEVATION = "elevation_deg = [0, 60]\n"
+#: Mutual coupling between the simulator's antennas, for the measured response to correct.
 COUPLED = "coupling_db = -15\n"
+#: Without it, the daemon works on the whole stream.
 BAND = '[[band]]\nname = "wide"\nfrequency_hz = 1.0003e9\nbandwidth_hz = 200e3\n'
 
 
 def measure_response(folder: Path) -> str:
-    """Of the simulator's coupled antennas, every 15°. Returns the section that applies it."""
+    """Calibrates the coupled antennas with a burst from every 15°. Returns the section that applies the result."""
     emitters = (
         f"[[source.emitter]]\nangle_deg = {15 * n}\noffset_hz = 3e5\nstart_s = {n / 100}\nburst_s = 0.01\n"
         for n in range(24)
     )
-    (folder / "turn.toml").write_text(f"{CIRCLE}[source]\n{COUPLED}{''.join(emitters)}")
+    (folder / "sweep.toml").write_text(f"{CIRCLE}[source]\n{COUPLED}{''.join(emitters)}")
     rows = (f"{n / 100 + 0.001},{n / 100 + 0.009},{15 * n}\n" for n in range(24))
-    (folder / "turn.csv").write_text("start_s,end_s,angle_deg\n" + "".join(rows))
-    for command in ("record --seconds 0.24 -o turn", "calibrate turn@turn.csv --fit-response -o response.json"):
+    (folder / "sweep.csv").write_text("start_s,end_s,angle_deg\n" + "".join(rows))
+    for command in ("record --seconds 0.24 -o sweep", "calibrate sweep@sweep.csv --fit-response -o response.json"):
         subprocess.run(
-            [*harness.PDPDOA, *command.split(), "-c", "turn.toml"], cwd=folder, check=True, capture_output=True
+            [*harness.PDPDOA, *command.split(), "-c", "sweep.toml"], cwd=folder, check=True, capture_output=True
         )
     return f'[calibration]\nfile = "{folder / "response.json"}"\n'
 
@@ -46,10 +50,11 @@ def main() -> None:
         for name, config in configs.items():
             for width, band in (("whole stream", ""), ("200 kHz band", BAND)):
                 with harness.serving(config + band) as daemon:
-                    got, metrics = receive(daemon.endpoint, options.seconds), daemon.metrics()
+                    reception = receive(daemon.endpoint, options.seconds)
+                    metrics = daemon.metrics()
                 print(
-                    f"{name}, {width}: {got.snapshots:,} angles, {got.missed_messages} messages missed, "
-                    f"{harness.losses_and_load(metrics)}, median delay {got.median_ms:.2f} ms"
+                    f"{name}, {width}: {reception.snapshots:,} angles, {reception.missed_messages} messages missed, "
+                    f"{harness.losses_and_load(metrics)}, median delay {reception.median_ms:.2f} ms"
                 )
 
 

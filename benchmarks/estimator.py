@@ -1,4 +1,4 @@
-"""`pdp` on one thread against a coarse scan in NumPy, on the paper's six arrays."""
+"""The speed of `pdp` on one thread against a Bartlett beamformer's grid search in NumPy, on the paper's six arrays."""
 
 import argparse
 import functools
@@ -16,35 +16,40 @@ from pdpdoa.common.array_types import Samples
 from pdpdoa.common.simd.target import TARGET
 from pdpdoa.estimation.arrays.model import ArrayModel
 
+#: The number of snapshots in each timed call.
 SNAPSHOTS = 1 << 16
-#: For each instruction set: a processor that has no more, and the names of NumPy's extensions beyond it.
+#: The baseline scans this many snapshots in each matrix product.
+SCAN_BATCH = 256
+#: For each instruction set: a processor that has nothing newer, and a pattern for NumPy's newer extensions.
 INSTRUCTION_SETS = {"avx2": ("haswell", "512|V4"), "sse4.2": ("nehalem", "AVX|FMA|F16C|V3|V4")}
 
 
 def choose_instructions(description: str | None) -> None:
-    """Reads the command line. The libraries choose when they load, so a restriction starts the script anew."""
+    """Reads the command line. The libraries choose their kernels on import, so --instructions restarts the script."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--instructions", choices=INSTRUCTION_SETS, help="hold the kernels, BLAS and NumPy to these")
     if name := parser.parse_args().instructions:
         if not binding.get_host_cpu_features().get(name):
             parser.error(f"this processor has no {name}")
-        cpu, beyond = INSTRUCTION_SETS[name]
+        cpu, newer_pattern = INSTRUCTION_SETS[name]
         extensions = np.show_config("dicts")["SIMD Extensions"].get("found", [])
         os.environ.update(NUMBA_CPU_NAME=cpu, NUMBA_CPU_FEATURES="", **{harness.HELD_CORE_VARIABLE: cpu})
-        os.environ["NPY_DISABLE_CPU_FEATURES"] = " ".join(own for own in extensions if re.search(beyond, own))
+        disabled = [extension for extension in extensions if re.search(newer_pattern, extension)]
+        os.environ["NPY_DISABLE_CPU_FEATURES"] = " ".join(disabled)
         os.execv(sys.executable, [sys.executable, sys.argv[0]])
     print(f"our kernels: vectors of {TARGET.vector_bits} bits; the baseline's BLAS: {harness.blas_kernel()}")
 
 
 def snapshots(geometry: ArrayModel, snr_db: float, count: int = SNAPSHOTS) -> Samples:
-    """Each from a direction of its own, anywhere in the field."""
+    """Each comes from a random direction in the field of view."""
     rng = np.random.default_rng(1)
     return draw_snapshots(rng, geometry, rng.uniform(*geometry.fov_deg, count), snr_db)[0].astype(np.complex64)
 
 
 def coarse_scan(steering: Samples, iq: Samples) -> None:
-    for start in range(0, iq.shape[1], 256):
-        abs(iq[:, start : start + 256].T @ steering).argmax(1)
+    """The baseline: for each snapshot x, the angle that maximises |aᴴx|. `steering` holds each a, conjugated."""
+    for start in range(0, iq.shape[1], SCAN_BATCH):
+        abs(iq[:, start : start + SCAN_BATCH].T @ steering).argmax(1)
 
 
 def main() -> None:
@@ -58,8 +63,8 @@ def main() -> None:
                 functools.partial(estimator_for(geometry, threads=1).estimate, iq),
                 functools.partial(coarse_scan, steering, iq),
             )
-            ours_ns, scan_ns = (1e9 * time_s / SNAPSHOTS for time_s in harness.best_times_s(jobs))
-            print(f"{name:5}  {snr_db:6}  {ours_ns:6.1f}  {scan_ns:7.0f}  {scan_ns / ours_ns:4.0f}×")
+            pdp_ns, scan_ns = (1e9 * time_s / SNAPSHOTS for time_s in harness.best_times_s(jobs))
+            print(f"{name:5}  {snr_db:6}  {pdp_ns:6.1f}  {scan_ns:7.0f}  {scan_ns / pdp_ns:4.0f}×")
 
 
 if __name__ == "__main__":

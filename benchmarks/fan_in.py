@@ -1,4 +1,4 @@
-"""Fifty daemons at a low rate, through `pdpdoa proxy`, to one subscriber. Needs about 8 GiB."""
+"""Counts lost messages from fifty slow daemons, through `pdpdoa proxy`, to one subscriber. Needs about 8 GiB."""
 
 import argparse
 import contextlib
@@ -10,6 +10,7 @@ import harness
 
 from pdpdoa.service.client import subscribe
 
+#: The sample rate is low, so that one machine can run all the stations.
 CONFIG = "[array]\npositions_m = [0.0, 0.06, 0.36]\n[source]\nsample_rate_hz = 5e3\nblock_samples = 1000\n"
 
 
@@ -24,7 +25,8 @@ def main() -> None:
         endpoint = f"tcp://127.0.0.1:{harness.free_port()}"
         stack.callback(subprocess.Popen([*harness.PDPDOA, "proxy", "--bind", endpoint, *stations]).terminate)
         received: Counter[str] = Counter()
-        missed, end_s = 0, time.monotonic() + options.seconds
+        missed = 0
+        end_s = time.monotonic() + options.seconds
         for message in subscribe(endpoint, "", timeout_s=20):
             received[message.station] += 1
             missed += message.missed

@@ -1,4 +1,7 @@
-"""Positions in simulation, beside plain least squares on the same bearings: misses, ellipses and time."""
+"""Simulated position fixes beside plain nonlinear least squares on the same bearings.
+
+For each scene it prints the median miss, the coverage of the 95 % error ellipse, and the time for a fix.
+"""
 
 import time
 from collections.abc import Callable
@@ -13,10 +16,18 @@ from pdpdoa.location.fixes.posterior import CHI2_95
 from pdpdoa.location.geodesy import Chart, middle
 
 fields = harness.test_support("fields")
+#: Seeded, so that every run draws the same scenes.
 RNG = np.random.default_rng(1)
+#: The number of fixes for each scene.
 TRIALS = 500
-Rows = list[dict[str, Any]]
+#: The bearings' error that both solvers are told.
+SIGMA_DEG = 2.0
 
+#: The bearings of one fix.
+Rows = list[dict[str, Any]]
+Position = dict[str, Any]
+
+#: Each draws the bearings of one trial.
 SCENES: dict[str, Callable[[], Rows]] = {
     "five stations": lambda: fields.ring(RNG),
     "five stations, one wild in 30 %": lambda: fields.ring(RNG, wild=0.3),
@@ -29,34 +40,52 @@ SCENES: dict[str, Callable[[], Rows]] = {
 }
 
 
-def plain(rows: Rows) -> dict[str, Any]:
-    """It is started at the truth, which flatters it."""
+def least_squares_fix(rows: Rows) -> Position:
+    """Minimises the squared angular residuals, with the ellipse from (JᵀJ)⁻¹. Starting at the truth flatters it."""
     points = [(row["latitude_deg"], row["longitude_deg"]) for row in rows]
     chart = Chart(middle(points))
     (*sites, start), north_rad = chart.place([*points, fields.HOME])
-    turns = np.exp(-1j * (np.radians([row["compass_deg"] for row in rows]) + north_rad[:-1]))
-    found = least_squares(
-        lambda at: np.angle((complex(*at) - np.array(sites)) * turns) / np.radians(2), [start.real, start.imag]
-    )
-    (minor_m2, major_m2), axes = np.linalg.eigh(CHI2_95 * np.linalg.pinv(found.jac.T @ found.jac))
-    values = (
-        *chart.point(complex(*found.x)),
-        major_m2**0.5,
-        max(minor_m2, 1e-9) ** 0.5,
-        np.angle(complex(*axes[:, 1]), deg=True),
-    )
-    keys = "latitude_deg", "longitude_deg", "semi_major_m", "semi_minor_m", "orientation_deg"
-    return dict(zip(keys, values, strict=True))
+    rotations = np.exp(-1j * (np.radians([row["compass_deg"] for row in rows]) + north_rad[:-1]))
+
+    def residuals(place: Any) -> Any:
+        return np.angle((complex(*place) - np.array(sites)) * rotations) / np.radians(SIGMA_DEG)
+
+    fit = least_squares(residuals, [start.real, start.imag])
+    (minor_m2, major_m2), axes = np.linalg.eigh(CHI2_95 * np.linalg.pinv(fit.jac.T @ fit.jac))
+    latitude_deg, longitude_deg = chart.point(complex(*fit.x))
+    return {
+        "latitude_deg": latitude_deg,
+        "longitude_deg": longitude_deg,
+        "semi_major_m": major_m2**0.5,
+        "semi_minor_m": max(minor_m2, 1e-9) ** 0.5,
+        "orientation_deg": np.angle(complex(*axes[:, 1]), deg=True),
+    }
 
 
-for name, scene in SCENES.items():
-    trials, line, times_s = [scene() for _ in range(TRIALS)], f"{name}:", []
-    for label, solve in (("ours", lambda rows: fields.position(rows, 2.0)), ("least squares", plain)):
-        began_s = time.perf_counter()
-        positions = [solve(rows) for rows in trials]
-        times_s.append((time.perf_counter() - began_s) / TRIALS)
-        miss_m = np.median([fields.miss_m(own, fields.HOME) for own in positions])
-        line += f" {label} {miss_m:.0f} m, {np.mean([fields.holds(own, fields.HOME) for own in positions]):.1%} hold;"
-        if label == "ours":
-            line += f" {np.mean([bool(own['flags']) for own in positions]):.0%} flagged;"
-    print(f"{line} {1000 * times_s[0]:.0f} ms, {times_s[0] / times_s[1]:.1f} times as long")
+def solve_all(solve: Callable[[Rows], Position], trials: list[Rows]) -> tuple[list[Position], float]:
+    """The positions, and the mean time for one in seconds."""
+    began_s = time.perf_counter()
+    positions = [solve(rows) for rows in trials]
+    return positions, (time.perf_counter() - began_s) / len(trials)
+
+
+def accuracy(positions: list[Position]) -> str:
+    miss_m = np.median([fields.miss_m(position, fields.HOME) for position in positions])
+    coverage = np.mean([fields.holds(position, fields.HOME) for position in positions])
+    return f"{miss_m:.0f} m, {coverage:.1%} hold"
+
+
+def main() -> None:
+    for name, scene in SCENES.items():
+        trials = [scene() for _ in range(TRIALS)]
+        positions, time_s = solve_all(lambda rows: fields.position(rows, SIGMA_DEG), trials)
+        baseline, baseline_s = solve_all(least_squares_fix, trials)
+        flagged = np.mean([bool(position["flags"]) for position in positions])
+        print(
+            f"{name}: ours {accuracy(positions)}; {flagged:.0%} flagged; least squares {accuracy(baseline)}; "
+            f"{1000 * time_s:.0f} ms, {time_s / baseline_s:.1f} times as long"
+        )
+
+
+if __name__ == "__main__":
+    main()

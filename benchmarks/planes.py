@@ -1,4 +1,7 @@
-"""`pdp` on planes, on one thread, against a NumPy scan of 720 angles: plain, with elevation, and with a response."""
+"""The speed of `pdp` on planar arrays, on one thread, against a Bartlett beamformer's search of 720 angles in NumPy.
+
+Each array is timed plain, with elevation, and with a measured response.
+"""
 
 import dataclasses
 import functools
@@ -18,12 +21,13 @@ from pdpdoa.estimation.arrays.model import ArrayModel
 from pdpdoa.estimation.arrays.plane import PlaneArray
 from pdpdoa.estimation.estimator import ModelEstimator
 
+#: The number of snapshots in each timed call.
 SNAPSHOTS = 1 << 16
 signals = harness.test_support("signals")
 
 
 def with_coupling(ideal: ArrayModel) -> ArrayModel:
-    """Its antennas coupled at -15 dB, as measured every 15°."""
+    """The array with mutual coupling of -15 dB, as a response fitted to a reference at every 15°."""
     assert isinstance(ideal, PlaneArray)
     coupling = signals.coupling(np.array(ideal.positions_m), -15, np.random.default_rng(1))
     tuning = Tuning(ideal.frequency_hz, 1e6)
@@ -35,30 +39,31 @@ def with_coupling(ideal: ArrayModel) -> ArrayModel:
 
 
 def snapshots(model: ArrayModel, snr_db: float) -> Samples:
-    """Each from a direction of its own, anywhere in the field."""
+    """Each comes from a random direction in the field of view."""
     rng = np.random.default_rng(1)
-    ranges_deg = model.fov_deg, model.elevation_deg or (0.0, 0.0)
-    clean = model.response(*(rng.uniform(low, high, SNAPSHOTS) for low, high in ranges_deg))
+    angles_deg = rng.uniform(*model.fov_deg, SNAPSHOTS)
+    elevations_deg = rng.uniform(*(model.elevation_deg or (0.0, 0.0)), SNAPSHOTS)
+    clean = model.response(angles_deg, elevations_deg)
     return np.asarray(clean + signals.noise(rng, *clean.shape) * 10 ** (-snr_db / 20), np.complex64)
 
 
 def main() -> None:
     choose_instructions(__doc__)
     print("model      array      SNR dB  pdp ns  scan ns  ratio")
-    for kind, change in (
+    for kind, make_model in (
         ("plain", lambda ideal: ideal),
         ("elevation", functools.partial(dataclasses.replace, elevation_deg=(0.0, 60.0))),
         ("response", with_coupling),
     ):
         for name, positions_m in signals.PLANES.items():
-            model = change(ideal_array(positions_m, signals.FREQUENCY_HZ))
+            model = make_model(ideal_array(positions_m, signals.FREQUENCY_HZ))
             steering = model.response(np.arange(-180, 180, 0.5)).conj().astype(np.complex64)
             estimate = ModelEstimator(model, threads=1).estimate
             for snr_db in (20, 0):
                 iq = snapshots(model, snr_db)
                 jobs = functools.partial(estimate, iq), functools.partial(coarse_scan, steering, iq)
-                ours_ns, scan_ns = (1e9 * time_s / SNAPSHOTS for time_s in harness.best_times_s(jobs))
-                print(f"{kind:9}  {name:9}  {snr_db:6}  {ours_ns:6.1f}  {scan_ns:7.0f}  {scan_ns / ours_ns:4.1f}×")
+                pdp_ns, scan_ns = (1e9 * time_s / SNAPSHOTS for time_s in harness.best_times_s(jobs))
+                print(f"{kind:9}  {name:9}  {snr_db:6}  {pdp_ns:6.1f}  {scan_ns:7.0f}  {scan_ns / pdp_ns:4.1f}×")
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ import time
 
 import harness
 
+#: A sparse linear array of five.
 POSITIONS_M = [0.0, 0.06, 0.36, 0.6, 1.38]
 ARRAY = f"[array]\npositions_m = {POSITIONS_M}\n"
 
@@ -24,6 +25,7 @@ def run(name: str, source: str, seconds: float) -> None:
 
 
 def soapy(seconds: float) -> None:
+    """Compiles the tests' SoapySDR module, which simulates a radio, and runs the daemon on it."""
     with tempfile.TemporaryDirectory() as folder:
         module = harness.TESTS / "support" / "soapy_module.cpp"
         options = ["-std=c++17", "-O2", "-shared", "-fPIC", "-o", f"{folder}/libtestarray.so", "-lSoapySDR"]

@@ -1,4 +1,7 @@
-"""What the scan costs the daemon, in SciPy FFTs of the same stream: five channels at 2.4 MS/s, in pieces of 4,096."""
+"""The daemon's load with the scan, on five channels at 2.4 MS/s.
+
+To compare across machines, it is also given in units of SciPy's 4,096-point FFTs of the same stream.
+"""
 
 import argparse
 import tempfile
@@ -9,21 +12,26 @@ import harness
 import numpy as np
 from bands import IDEAL, cost
 
-spectra, offline, crowds = (harness.test_support(name) for name in ("spectra", "offline", "crowds"))
+crowds = harness.test_support("crowds")
+offline = harness.test_support("offline")
+spectra = harness.test_support("spectra")
+
+#: What the stream holds. See `source`.
 KINDS = ("carriers", "mixed", "imperfect")
 
 
 def source(signals: int, kind: str, folder: str) -> str:
     """The simulator's carriers, or a second of mixed signals on replay, perhaps with 5° and 0.5 dB of channel error."""
     if kind == "carriers":
-        places = enumerate(np.linspace(-1e6, 1.03e6, signals))
         emitters = (
-            f"{{ offset_hz = {hz}, angle_deg = {23 * index % 360 - 180}, snr_db = -5 }}" for index, hz in places
+            f"{{ offset_hz = {offset_hz}, angle_deg = {23 * index % 360 - 180}, snr_db = -5 }}"
+            for index, offset_hz in enumerate(np.linspace(-1e6, 1.03e6, signals))
         )
         return f"[source]\nemitter = [{', '.join(emitters)}]\n"
     rng = np.random.default_rng(1)
     iq = spectra.stream(rng, spectra.mixed(rng, signals), 1.0)
-    iq = iq * crowds.channel_errors(rng, len(iq), 5, 0.5)[:, None] if kind == "imperfect" else iq
+    if kind == "imperfect":
+        iq = iq * crowds.channel_errors(rng, len(iq), 5, 0.5)[:, None]
     return f'[source]\npath = "{offline.write_sigmf(Path(folder, "mixed"), iq)}"\n'
 
 
@@ -34,6 +42,6 @@ if __name__ == "__main__":
     parser.add_argument("--seconds", type=float, default=60)
     options = parser.parse_args()
     for count in options.signals:
-        for own in options.kinds:
+        for kind in options.kinds:
             with tempfile.TemporaryDirectory() as scratch:
-                print(count, own, cost(f"{IDEAL}[scan]\n{source(count, own, scratch)}", options.seconds), flush=True)
+                print(count, kind, cost(f"{IDEAL}[scan]\n{source(count, kind, scratch)}", options.seconds), flush=True)

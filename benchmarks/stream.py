@@ -24,7 +24,10 @@ class Reception:
 
 
 def receive(endpoint: str, seconds: float) -> Reception:
-    delays_ns, sequence, snapshots = [], [], 0
+    """Subscribes to the snapshots for so long, from the first message on."""
+    delays_ns = []
+    sequence = []
+    snapshots = 0
     with zmq.Context() as context, context.socket(zmq.SUB) as socket:
         socket.rcvtimeo = 10_000
         socket.subscribe("snapshots/")
@@ -38,15 +41,17 @@ def receive(endpoint: str, seconds: float) -> Reception:
             sequence.append(message["seq"])
             snapshots += int(np.isfinite(np.frombuffer(message["angle_deg"], "<f4")).sum())
     median_ms, p99_ms = np.percentile(delays_ns, [50, 99]) / 1e6
-    return Reception(snapshots, sequence[-1] - sequence[0] + 1 - len(sequence), median_ms, p99_ms)
+    missed_messages = sequence[-1] - sequence[0] + 1 - len(sequence)
+    return Reception(snapshots, missed_messages, median_ms, p99_ms)
 
 
 def publish_bare(endpoint: str, rate_hz: float, block: int) -> None:
-    """Messages of the daemon's size at its pace, with no work behind them."""
+    """The baseline: sends messages of the daemon's size at its pace, with no processing behind them."""
     columns = dict.fromkeys(("angle_deg", "coherence", "power_dbfs"), bytes(4 * block))
     socket = zmq.Context().socket(zmq.PUB)
     socket.bind(endpoint)
-    start_ns, block_ns = time.time_ns(), block * 1e9 / rate_hz
+    start_ns = time.time_ns()
+    block_ns = block * 1e9 / rate_hz
     for seq in range(10**9):
         time_ns = start_ns + round(seq * block_ns)
         time.sleep(max(time_ns + block_ns - time.time_ns(), 0) / 1e9)
@@ -72,7 +77,8 @@ def main() -> None:
         snr_db = 20
     """
     with harness.serving(config) as daemon:
-        ours, metrics = receive(daemon.endpoint, options.seconds), daemon.metrics()
+        reception = receive(daemon.endpoint, options.seconds)
+        metrics = daemon.metrics()
 
     endpoint = f"tcp://127.0.0.1:{harness.free_port()}"
     publisher = multiprocessing.Process(target=publish_bare, args=(endpoint, options.rate_hz, options.block))
@@ -84,13 +90,14 @@ def main() -> None:
 
     block_ms = 1e3 * options.block / options.rate_hz
     print(f"{options.array} at {options.rate_hz / 1e6:g} MS/s for {options.seconds:g} s, blocks of {block_ms:.2f} ms")
-    print(f"angles received {ours.snapshots:,}, messages missed {ours.missed_messages}")
+    print(f"angles received {reception.snapshots:,}, messages missed {reception.missed_messages}")
     print(harness.losses_and_load(metrics))
-    for name, own_ms, bare_ms, blocks in (
-        ("median", ours.median_ms, bare.median_ms, 1),
-        ("99th percentile", ours.p99_ms, bare.p99_ms, 3),
+    for name, delay_ms, bare_ms, blocks in (
+        ("median", reception.median_ms, bare.median_ms, 1),
+        ("99th percentile", reception.p99_ms, bare.p99_ms, 3),
     ):
-        print(f"{name} delay {own_ms:.2f} ms, bare {bare_ms:.2f} ms, target {blocks * block_ms + 3 * bare_ms:.2f} ms")
+        target_ms = blocks * block_ms + 3 * bare_ms
+        print(f"{name} delay {delay_ms:.2f} ms, bare {bare_ms:.2f} ms, target {target_ms:.2f} ms")
 
 
 if __name__ == "__main__":

@@ -13,11 +13,16 @@ from .tally import Scene, Tally, by_window
 signals = harness.test_support("signals")
 spectra = harness.test_support("spectra")
 
+#: The stream's sample rate.
 RATE_HZ = 200e3
+#: The band's centre, from the tuning.
 OFFSET_HZ = 40e3
+#: The band's width.
 BANDWIDTH_HZ = 12.5e3
+#: The length of a scene, in windows.
 WINDOWS = 200
 SECONDS = WINDOWS * spectra.WINDOW_S
+#: A source is found if its bearing is right to this.
 WITHIN_DEG = 3.0
 BAND = {"name": "band", "frequency_hz": FREQUENCY_HZ + OFFSET_HZ, "bandwidth_hz": BANDWIDTH_HZ}
 
@@ -32,7 +37,7 @@ def _bearings(product: Product, iq: Any, **sections: Any) -> list[Bearing]:
 
 
 def _steady_tally(bearings: list[Bearing], truths_deg: list[float]) -> Tally:
-    """A bearing that the product disowns by one of these flags counts as none."""
+    """A bearing that is flagged as an IQ image or as uncalibrated counts as none."""
     usable = [bearing for bearing in bearings if not {"image", "uncalibrated"} & set(bearing["flags"])]
     tally = Tally()
     for window in by_window(usable, spectra.WINDOW_S, WINDOWS):
@@ -79,7 +84,8 @@ def bursts(snr_db: float, rng: np.random.Generator, product: Product) -> Tally:
         spectra.Sent("fsk", OFFSET_HZ, 8e3, rng.uniform(-180, 180), snr_db, start_s, start_s + rng.uniform(0.003, 0.03))
         for start_s in starts_s
     ]
-    bearings, tally = _bearings(product, _stream(rng, *sent), estimator={"bursts": True}), Tally()
+    bearings = _bearings(product, _stream(rng, *sent), estimator={"bursts": True})
+    tally = Tally()
     for window, burst in zip(by_window(bearings, spectra.WINDOW_S, WINDOWS), sent, strict=True):
         tally.add_window(window, [burst.angle_deg], WITHIN_DEG)
     return tally

@@ -17,7 +17,9 @@ from pdpdoa.cli.app import app
 Bearing = dict[str, Any]
 Result = TypeVar("Result")
 
+#: The tuning of every simulated scene.
 FREQUENCY_HZ = 1e9
+#: The sample rate, unless a scene gives another.
 RATE_HZ = 2.4e6
 
 

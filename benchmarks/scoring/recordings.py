@@ -12,7 +12,7 @@ from .product import Bearing, Product, command
 from .tally import Scene, Tally
 
 FOLDER = Path(__file__).resolve().parents[3] / "shared" / "recordings"
-#: The labels themselves are off by several degrees.
+#: A source is found if its bearing is right to this. The labels themselves are off by several degrees.
 WITHIN_DEG = 10.0
 #: Each second of a joined recording is from another direction.
 EACH_SECOND = {"window_s": 1}
@@ -52,11 +52,13 @@ def powder_row(rng: np.random.Generator, product: Product) -> Tally:
 
 
 def powder_panel(rng: np.random.Generator, product: Product) -> Tally:
-    name, array = "powder_panel", {"fov_deg": [-30, 80], "elevation_deg": [-65, -30]}
+    name = "powder_panel"
+    array = {"fov_deg": [-30, 80], "elevation_deg": [-65, -30]}
     bearings = product.estimate(
         FOLDER / name / "clients", _configure(product, name, array=array, estimator=EACH_SECOND)
     )
-    tally = _tally(bearings, truths := _rows(name))
+    truths = _rows(name)
+    tally = _tally(bearings, truths)
     errors_deg = [one["elevation_deg"] - float(row["elevation_deg"]) for one, row in zip(bearings, truths, strict=True)]
     tally.remark += f"; elevation {np.sqrt(np.mean(np.square(errors_deg))):.2f}° rms"
     return tally
@@ -71,7 +73,9 @@ def bluetooth_circle(rng: np.random.Generator, product: Product) -> Tally:
 
 def rfsoc(references_deg: range, rng: np.random.Generator, product: Product) -> Tally:
     """Calibrated at these angles, with a measured response if they are several, and scored at the others."""
-    name, references, others = "rfsoc_ula4", [], []
+    name = "rfsoc_ula4"
+    references = []
+    others = []
     for row in _rows(name):
         if float(row["angle_deg"]) in references_deg:
             references.append(f"{FOLDER / name / row['recording']}@{row['angle_deg']}")
@@ -83,7 +87,8 @@ def rfsoc(references_deg: range, rng: np.random.Generator, product: Product) -> 
 
 def router(options: list[str], rng: np.random.Generator, product: Product) -> Tally:
     """Calibrated at 14 of its angles, and scored at the others."""
-    name, recording = "talon_sweep", FOLDER / "talon_sweep" / "sweep"
+    name = "talon_sweep"
+    recording = FOLDER / name / "sweep"
     calibration = _calibrate(product, name, f"{recording}@{FOLDER / name / 'references.csv'}", *options)
     bearings = product.estimate(recording, _configure(product, name, calibration=calibration, estimator=EACH_SECOND))
     references = _rows(name, "references.csv")

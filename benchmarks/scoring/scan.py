@@ -20,9 +20,12 @@ crowds = harness.test_support("crowds")
 signals = harness.test_support("signals")
 spectra = harness.test_support("spectra")
 
+#: The length of each simulated stream.
 SECONDS = 0.5
 WINDOWS = round(SECONDS / spectra.WINDOW_S)
+#: The channels that a hopping signal chooses from.
 HOP_CHANNELS_HZ = np.arange(-1012e3, 1e6, 25e3)
+#: The setting for the scenes of noise. It is high, so that a short run has false alarms to count.
 FALSE_ALARM = 0.25
 #: The default at 2.4 MS/s, which the narrower streams keep.
 RESOLUTION_HZ = 2344
@@ -30,16 +33,18 @@ RESOLUTION_HZ = 2344
 
 def _score(tally: Tally, product: Product, iq: Any, sought: list[Any], others: list[Any]) -> None:
     """The `others` are on the air too. Their bearings are neither found nor false."""
-    bearings, sent = product.bearings(iq, spectra.CIRCLE_M, scan={}), sought + others
+    bearings = product.bearings(iq, spectra.CIRCLE_M, scan={})
+    sent = sought + others
     shares, false_bearings = spectra.score(bearings, sent, SECONDS)
     tally.windows += WINDOWS
     tally.false_sources += len(false_bearings)
     for signal, share in zip(sought, shares, strict=False):
-        chances = WINDOWS if np.isinf(signal.stop_s) else 1
-        tally.true_sources += chances
-        tally.found_sources += round(share * chances)
-        for bearing in (bearing for bearing in bearings if spectra.is_of(bearing, signal)):
-            tally.add_error(angle_error_deg(bearing["angle_deg"], signal.angle_deg), bearing["sigma_deg"])
+        opportunities = WINDOWS if np.isinf(signal.stop_s) else 1
+        tally.true_sources += opportunities
+        tally.found_sources += round(share * opportunities)
+        for bearing in bearings:
+            if spectra.is_of(bearing, signal):
+                tally.add_error(angle_error_deg(bearing["angle_deg"], signal.angle_deg), bearing["sigma_deg"])
     for bearing in bearings:
         tally.count_misleading(bearing, [signal.angle_deg for signal in sent])
 
@@ -58,14 +63,16 @@ def hopping(
 ) -> Tally:
     tally = Tally()
     for _ in range(4):
-        hops, others = spectra.hops(rng, SECONDS, HOP_CHANNELS_HZ, snr_db, rng.uniform(0, 0.01)), crowd(rng)
+        hops = spectra.hops(rng, SECONDS, HOP_CHANNELS_HZ, snr_db, rng.uniform(0, 0.01))
+        others = crowd(rng)
         _score(tally, product, spectra.stream(rng, hops + others, SECONDS), hops, others)
     return tally
 
 
 def noise(elements: int, rate_hz: float, slope_db: float, rng: np.random.Generator, product: Product) -> Tally:
     """The noise floor slopes by `slope_db` from one edge of the stream to the other."""
-    positions_m, tally = signals.circle(elements, 0.35), Tally(remark=f"false_alarm is {FALSE_ALARM}")
+    positions_m = signals.circle(elements, 0.35)
+    tally = Tally(remark=f"false_alarm is {FALSE_ALARM}")
     seconds = RATE_HZ / rate_hz
     for _ in range(max(round(5 / seconds), 1)):
         iq = spectra.stream(rng, [], seconds, positions_m, rate_hz=rate_hz)

@@ -19,7 +19,9 @@ from .tally import Scene, Tally, angle_error_deg
 
 signals = harness.test_support("signals")
 
+#: Every array is scored at each of these.
 SNRS_DB = (0, 5, 10, 20, 30)
+#: For each array and SNR.
 SNAPSHOTS = 2000
 
 Layouts = Callable[[np.random.Generator], list[Any]]
@@ -35,7 +37,8 @@ def planes(rng: np.random.Generator) -> list[Any]:
 
 
 def agreement(layouts: Layouts, rng: np.random.Generator, product: Product) -> Tally:
-    tally, shares = Tally(), []
+    tally = Tally()
+    shares = []
     for positions_m in layouts(rng):
         with warnings.catch_warnings(action="ignore", category=AmbiguousArrayWarning):
             estimator = Estimator(positions_m, FREQUENCY_HZ, threads=1)

@@ -10,10 +10,12 @@ from scipy.optimize import linear_sum_assignment
 
 from .product import Bearing, Product
 
-#: An unflagged angle misleads if it misses every true one by more than this many sigmas,
+#: An unflagged angle misleads if it misses every true one by more than this many sigmas.
 MISLEADING_SIGMAS = 4.0
-#: and by more than this.
+#: A miss of up to this never counts as misleading, however small the sigma.
 MISLEADING_DEG = 1.0
+#: An angle does not mislead if it states at least this probability of a wrong lobe.
+STATED_AMBIGUITY = 0.01
 
 
 def angle_error_deg(found_deg: Any, true_deg: Any) -> Any:
@@ -59,7 +61,7 @@ class Tally:
         for source in bearing["sources"]:
             miss_deg = angle_error_deg(source["angle_deg"], np.array(truths_deg)).min(initial=180)
             is_far = miss_deg > max(MISLEADING_SIGMAS * source["sigma_deg"], MISLEADING_DEG)
-            self.misleading_sources += int(is_far and source["ambiguity"] < 0.01)
+            self.misleading_sources += int(is_far and source["ambiguity"] < STATED_AMBIGUITY)
 
     def figures(self) -> dict[str, float | None]:
         """None where the scene has no such figure."""

@@ -14,11 +14,13 @@ from .tally import Scene, Tally, by_window
 crowds = harness.test_support("crowds")
 signals = harness.test_support("signals")
 
+#: The length of a scene, in windows. Some take a multiple or a share of it.
 WINDOWS = 1000
 #: A single source is found within this, which on a sparse line means in the right lobe.
 ONE_SOURCE_WITHIN_DEG = 5.0
 #: Each of two sources is found within this.
 TWO_SOURCES_WITHIN_DEG = 1.5
+#: The grid spacing of the MUSIC baseline.
 MUSIC_STEP_DEG = 0.01
 
 LAYOUTS_M = signals.ARRAYS | signals.PLANES
@@ -40,7 +42,8 @@ def _tally(bearings: list[list[Bearing]], truths_deg: Any, within_deg: float) ->
 
 def on_a_line(name: str, samples: int, snr_db: float, rng: np.random.Generator, product: Product) -> Tally:
     """Half of the signals are steady, and half like noise."""
-    truths_deg, windows = rng.uniform(-65, 65, 2 * WINDOWS), []
+    truths_deg = rng.uniform(-65, 65, 2 * WINDOWS)
+    windows = []
     for index, angle_deg in enumerate(truths_deg):
         waveform = signals.noise(rng, samples) if index % 2 else np.exp(2j * np.pi * rng.random(samples))
         windows.append(signals.scene(rng, LAYOUTS_M[name], angle_deg, samples, snr_db, waveform=waveform))
@@ -92,7 +95,8 @@ def _music(windows: Any, positions_m: Any) -> list[list[Bearing]]:
     """The two highest peaks of MUSIC's spectrum. It is told that there are two sources."""
     limit_deg = 70 if positions_m.ndim == 1 else 180
     grid_deg = np.arange(-limit_deg, limit_deg, MUSIC_STEP_DEG)
-    steering, bearings = signals.steering(positions_m, grid_deg), []
+    steering = signals.steering(positions_m, grid_deg)
+    bearings = []
     for iq in windows.astype(complex):
         noise_subspace = np.linalg.eigh(iq @ iq.conj().T)[1][:, :-2]
         null = np.sum(np.abs(noise_subspace.conj().T @ steering) ** 2, axis=0)
@@ -113,8 +117,10 @@ def channel_errors(name: str, rng: np.random.Generator, product: Product) -> Tal
 
 def among_buildings(name: str, rng: np.random.Generator, product: Product) -> Tally:
     """Uncalibrated, coupled antennas, and four echoes of 6 to 18 dB under the direct path. Only that path is sought."""
-    positions_m, tally = LAYOUTS_M[name], Tally()
-    truths_deg, windows = crowds.spaced_deg(rng, positions_m, WINDOWS // 2)[:, 0], []
+    positions_m = LAYOUTS_M[name]
+    tally = Tally()
+    truths_deg = crowds.spaced_deg(rng, positions_m, WINDOWS // 2)[:, 0]
+    windows = []
     for angle_deg in truths_deg:
         paths = signals.steering(positions_m, [angle_deg, *rng.uniform(-180, 180, 4)])
         amplitudes = 10 ** (np.append(0, rng.uniform(-18, -6, 4)) / 20) * np.exp(2j * np.pi * rng.random(5))
