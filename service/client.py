@@ -25,10 +25,12 @@ def subscribe(
     secret_key_file: KeyFile | None = None,
     server_key_file: KeyFile | Sequence[KeyFile] | None = None,
 ) -> Generator[Message, None, None]:
-    """Yield the messages of one or more daemons, reconnecting whenever need be.
+    """Yield the messages of one or more daemons, reconnecting when necessary.
 
     Parameters
     ----------
+    endpoint
+        A ZeroMQ endpoint, or several.
     topics
         Prefixes, such as "bearing/", "snapshots/beacon/", "status/" or "position/". "" is everything.
     newest_only
@@ -37,7 +39,7 @@ def subscribe(
     timeout_s
         Raise `TimeoutError` after this long without a message.
     secret_key_file, server_key_file
-        For CURVE: this client's secret key, and the public key of every endpoint or of each.
+        For CURVE: this client's secret key, and the servers' public keys: one for all endpoints, or one for each.
     """
     return Subscription(endpoint, topics, newest_only, timeout_s, secret_key_file, server_key_file).messages()
 

@@ -1,36 +1,41 @@
-"""Logging to standard error that a flapping source cannot flood."""
+"""Logging to standard error, with a sliding-window rate limit so that a flapping source cannot flood the log."""
 
 import logging
 import time
 from collections import deque
 
-#: Each kind of line may appear this often in this long.
-LINES, PERIOD_S = 6, 60.0
+#: Each logging call may write this many lines in one window.
+MAX_LINES = 6
+#: The length of the sliding window.
+WINDOW_S = 60.0
 
 
 class RateLimit(logging.Filter):
-    """Lines are of a kind if they come from one place in the code. The next one let through counts those left out."""
+    """Limits each call site separately. The next line that passes says how many were suppressed."""
 
     def __init__(self) -> None:
         super().__init__()
-        self._shown: dict[object, deque[float]] = {}
-        self._hidden: dict[object, int] = {}
+        #: When each call site's latest lines passed.
+        self._passed_s: dict[object, deque[float]] = {}
+        self._suppressed: dict[object, int] = {}
 
     def filter(self, record: logging.LogRecord) -> bool:
-        kind = record.pathname, record.lineno, record.levelno
-        shown = self._shown.setdefault(kind, deque(maxlen=LINES))
-        if len(shown) == LINES and time.monotonic() - shown[0] < PERIOD_S:
-            self._hidden[kind] = self._hidden.get(kind, 0) + 1
+        call_site = record.pathname, record.lineno, record.levelno
+        passed_s = self._passed_s.setdefault(call_site, deque(maxlen=MAX_LINES))
+        if len(passed_s) == MAX_LINES and time.monotonic() - passed_s[0] < WINDOW_S:
+            self._suppressed[call_site] = self._suppressed.get(call_site, 0) + 1
             return False
-        shown.append(time.monotonic())
-        if hidden := self._hidden.pop(kind, 0):
-            record.msg = f"{record.msg} ({hidden} such lines were left out)"
+        passed_s.append(time.monotonic())
+        if suppressed := self._suppressed.pop(call_site, 0):
+            record.msg = f"{record.msg} ({suppressed} such lines were left out)"
         return True
 
 
 def log_to_stderr(with_time: bool) -> None:
+    """`with_time` is for long-running commands. It adds timestamps, and lets pdpdoa's INFO lines through."""
+    line_format = "%(asctime)s %(levelname)s %(message)s" if with_time else "%(levelname)s %(message)s"
     handler = logging.StreamHandler()
     handler.addFilter(RateLimit())
-    handler.setFormatter(logging.Formatter("%(asctime)s " * with_time + "%(levelname)s %(message)s"))
+    handler.setFormatter(logging.Formatter(line_format))
     logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
     logging.getLogger("pdpdoa").setLevel(logging.INFO if with_time else logging.WARNING)

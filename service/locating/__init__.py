@@ -1,1 +1,1 @@
-"""What runs behind `pdpdoa locate`."""
+"""The service behind `pdpdoa locate`: its inputs, its main loop and its outputs."""

@@ -1,11 +1,14 @@
-"""Three simulated stations and a transmitter that drives about between them. Only their radios are not real."""
+"""The demonstration: three simulated stations, and a transmitter that drives a figure of eight between them.
+
+Only the radios are simulated. Their samples go through the real processing, ZeroMQ streams and locator.
+"""
 
 import contextlib
 import logging
 import math
 import threading
 import time
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,57 +32,93 @@ from .runs import Run
 
 log = logging.getLogger(__name__)
 
+
+class _Site(NamedTuple):
+    name: str
+    #: From the centre.
+    direction_deg: float
+    distance_m: float
+    heading_deg: float
+    #: The configuration's `[array]` section.
+    array: object
+
+
+#: The latitude and longitude of the middle of the scene.
 CENTRE = (50.0, 8.0)
-FREQUENCY_HZ, RATE_HZ, STEP_S = 433.92e6, 48e3, 0.1
+#: The transmitter's frequency.
+FREQUENCY_HZ = 433.92e6
+#: The stations are tuned this far below it.
+OFFSET_HZ = 10e3
+#: The simulated radios' sample rate.
+SAMPLE_RATE_HZ = 48e3
+#: Each step of the simulation gives every station one window of this length.
+STEP_S = 0.1
+#: A uniform circular array.
 CIRCLE = {"circle": {"elements": 5, "radius_m": 0.24}}
+#: A sparse linear array.
 LINE = {"positions_m": [0.0, 0.3, 0.9, 1.35]}
-#: Each station's direction and distance from the centre, its heading, and its array.
-STATIONS = {
-    "hill (circle)": (320, 2600, 20.0, CIRCLE),
-    "mast (circle)": (65, 2900, 300.0, CIRCLE),
-    "roof (line)": (195, 2300, 350.0, LINE),
-}
-#: The transmitter's figure of eight: its half width, and the time for a lap.
-LAP_M, LAP_S = 1100.0, 240.0
-#: Reflections bend each station's bearings by about this much, differently as the transmitter moves.
-SITE_ERROR_DEG, SITE_ERROR_S = 1.2, 40.0
+#: The stations, which surround the transmitter's route.
+SITES = (
+    _Site("hill (circle)", direction_deg=320, distance_m=2600, heading_deg=20.0, array=CIRCLE),
+    _Site("mast (circle)", direction_deg=65, distance_m=2900, heading_deg=300.0, array=CIRCLE),
+    _Site("roof (line)", direction_deg=195, distance_m=2300, heading_deg=350.0, array=LINE),
+)
+#: Half the width of the transmitter's figure of eight.
+LAP_HALF_WIDTH_M = 1100.0
+#: The time for one lap of it.
+LAP_S = 240.0
+#: The SNR is 0 dB at this distance, and falls as in free space.
+ZERO_SNR_DISTANCE_M = 1500
+#: The rms of a sinusoidal error in each station's bearings, which stands for multipath.
+SITE_ERROR_DEG = 1.2
+#: The period of that error.
+SITE_ERROR_PERIOD_S = 40.0
+#: A sample clock that lags the computer's by more than this is set forward.
+MAX_LAG_S = 1
 
 
 class _Station:
-    def __init__(self, name: str, direction_deg: float, distance_m: float, heading_deg: float, array: object) -> None:
-        self._place, self._heading_deg = destination(CENTRE, direction_deg, distance_m), heading_deg
-        self._phase = math.radians(direction_deg)
+    """A station's processing and publisher, fed with simulated samples."""
+
+    def __init__(self, site: _Site) -> None:
+        self._place = destination(CENTRE, site.direction_deg, site.distance_m)
+        self._heading_deg = site.heading_deg
+        self._error_phase_rad = math.radians(site.direction_deg)
+        latitude_deg, longitude_deg = self._place
         keys = {
-            "station": name,
-            "array": array,
-            "source": {"frequency_hz": FREQUENCY_HZ - 10e3, "sample_rate_hz": RATE_HZ},
+            "station": site.name,
+            "array": site.array,
+            "source": {"frequency_hz": FREQUENCY_HZ - OFFSET_HZ, "sample_rate_hz": SAMPLE_RATE_HZ},
             "estimator": {"window_s": STEP_S, "max_sources": 1},
             "band": [{"name": "fox", "frequency_hz": FREQUENCY_HZ, "bandwidth_hz": 12.5e3}],
-            "location": {"latitude_deg": self._place[0], "longitude_deg": self._place[1], "heading_deg": heading_deg},
+            "location": {"latitude_deg": latitude_deg, "longitude_deg": longitude_deg, "heading_deg": site.heading_deg},
             "publish": {"endpoint": "tcp://127.0.0.1:*", "snapshots": False},
         }
         self._config = Config.model_validate(keys)
-        self.publisher, self._timeline = Publisher(self._config), HostTimeline()
+        self.publisher = Publisher(self._config)
+        self._timeline = HostTimeline()
 
     def start(self) -> None:
         setup = Setup.read(self._config)
         warm_up(setup)
         self._processor = Processor(setup, self)
 
-    def hear(self, transmitter: Point, seconds: float, seed: int) -> None:
+    def receive(self, transmitter: Point, elapsed_s: float, seed: int) -> None:
+        """Simulates and processes one step's samples."""
         direction_deg, distance_m = course(self._place, transmitter)
-        direction_deg += SITE_ERROR_DEG * math.sqrt(2) * math.sin(2 * math.pi * seconds / SITE_ERROR_S + self._phase)
+        error_phase_rad = 2 * math.pi * elapsed_s / SITE_ERROR_PERIOD_S + self._error_phase_rad
+        direction_deg += SITE_ERROR_DEG * math.sqrt(2) * math.sin(error_phase_rad)
         emitter = {
             "angle_deg": turn_deg(self._heading_deg, direction_deg),
-            "offset_hz": 10e3,
-            "snr_db": -20 * math.log10(distance_m / 1500),
+            "offset_hz": OFFSET_HZ,
+            "snr_db": -20 * math.log10(distance_m / ZERO_SNR_DISTANCE_M),
         }
         scene = SimSettings.model_validate(
             self._config.source.model_dump(exclude_unset=True) | {"emitter": [emitter], "seed": seed}
         )
-        iq = Scene(scene, self._config.array.positions_m).take(round(STEP_S * RATE_HZ))
-        tuning = Tuning(scene.frequency_hz, RATE_HZ)
-        if self._timeline.late_s() > 1:  # At the start, and after the computer has slept.
+        iq = Scene(scene, self._config.array.positions_m).take(round(STEP_S * SAMPLE_RATE_HZ))
+        tuning = Tuning(scene.frequency_hz, SAMPLE_RATE_HZ)
+        if self._timeline.late_s() > MAX_LAG_S:  # At the start, and after the computer has slept.
             self._timeline.resume_at(self._timeline.now_ns(), "outage", tuning)
         self._processor.process(self._timeline.stamp(iq, tuning))
 
@@ -87,20 +126,20 @@ class _Station:
         self.publisher.send(f"bearing/{report.band}/", report, 0.0)
 
     def snapshots(self, report: SnapshotsReport, handed_at_s: float) -> None:
-        """They are turned off."""
+        """Does nothing, since the stations publish no snapshots."""
 
 
 class _Simulation:
     def __init__(self, stop: threading.Event) -> None:
         self._stop = stop
-        self._stations = [_Station(name, *rest) for name, rest in STATIONS.items()]
+        self._stations = [_Station(site) for site in SITES]
         self.endpoints = [station.publisher.endpoint for station in self._stations]
         self._truth: Point | None = None
         #: What ended the simulation, if it failed.
         self.error: BaseException | None = None
 
     def extras(self) -> dict[str, Any]:
-        """For the map."""
+        """Further keys for the map: the transmitter's true place, and a notice while starting."""
         notice = None if self._truth else "The stations are starting. The first time, that takes about a minute."
         return {"truth": self._truth, "notice": notice}
 
@@ -117,23 +156,31 @@ class _Simulation:
             self._stop.set()
 
     def _drive(self) -> None:
-        began_s, rng = time.monotonic(), np.random.default_rng()
+        began_s = time.monotonic()
+        rng = np.random.default_rng()
         while not self._stop.wait(STEP_S - (time.monotonic() - began_s) % STEP_S):
-            seconds = time.monotonic() - began_s
-            turn = 2 * math.pi * seconds / LAP_S
-            east_m, north_m = LAP_M * math.sin(turn), LAP_M / 2 * math.sin(2 * turn)
-            self._truth = destination(CENTRE, math.degrees(math.atan2(east_m, north_m)), math.hypot(east_m, north_m))
+            elapsed_s = time.monotonic() - began_s
+            self._truth = _transmitter_at(elapsed_s)
             for station in self._stations:
-                station.hear(self._truth, seconds, int(rng.integers(1 << 62)))
+                station.receive(self._truth, elapsed_s, seed=int(rng.integers(1 << 62)))
+
+
+def _transmitter_at(elapsed_s: float) -> Point:
+    """Its place on the figure of eight, which is a 1:2 Lissajous curve."""
+    phase_rad = 2 * math.pi * elapsed_s / LAP_S
+    east_m = LAP_HALF_WIDTH_M * math.sin(phase_rad)
+    north_m = LAP_HALF_WIDTH_M / 2 * math.sin(2 * phase_rad)
+    return destination(CENTRE, math.degrees(math.atan2(east_m, north_m)), math.hypot(east_m, north_m))
 
 
 def run_demo(outputs: Outputs) -> None:
-    """Returns only by an error."""
-    logging.getLogger("pdpdoa.calibration").setLevel(logging.WARNING)  # Simulated antennas need none.
-    simulation = _Simulation(stop := threading.Event())
+    """Runs until it is interrupted, or the simulation fails."""
+    logging.getLogger("pdpdoa.calibration").setLevel(logging.WARNING)  # Simulated antennas need no calibration.
+    stop = threading.Event()
+    simulation = _Simulation(stop)
     log.info("the simulated stations publish on %s", " ".join(simulation.endpoints))
     threading.Thread(target=simulation.run, name="demo", daemon=True).start()
     subscriptions = subscribe_to_each(simulation.endpoints, TOPICS, None, [])
-    Run(outputs=outputs).live(subscriptions, stop, simulation.extras, patience_s=math.inf)
+    Run(outputs=outputs).live(subscriptions, stop, simulation.extras, silence_warning_s=math.inf)
     if simulation.error:
         raise simulation.error

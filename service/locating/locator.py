@@ -1,4 +1,7 @@
-"""The loop of `pdpdoa locate`: bearings from the stations, through the watch, out as fixes."""
+"""The event loop of `pdpdoa locate`: reads live bearings into the track manager, and sends out the fixes that are due.
+
+Reading and solving share one thread in time slices, so that neither starves the other.
+"""
 
 import logging
 import threading
@@ -17,10 +20,19 @@ from .stations import Stations
 
 log = logging.getLogger(__name__)
 
+#: The topics to subscribe to at each station.
 TOPICS = ("bearing/", "status/")
-#: Reading and solving take turns, for at most this long each. Meanwhile, bearings wait in ZeroMQ's bounded queue.
-READ_S, SOLVE_S, IDLE_S, AGE_S = 0.2, 0.1, 0.05, 1.0
+#: The longest time slice for reading messages.
+READ_SLICE_S = 0.2
+#: The longest time slice for solving fixes. Meanwhile, bearings wait in ZeroMQ's bounded queue.
+SOLVE_SLICE_S = 0.1
+#: With nothing left to solve, the loop waits up to this long for a message.
+IDLE_WAIT_S = 0.05
+#: How often old bearings are expired, and silent endpoints looked for.
+HOUSEKEEPING_INTERVAL_S = 1.0
+#: The reason under which malformed messages are counted.
 UNREADABLE = "cannot be read"
+#: Advice for the log, by the reason for which a station's bearings are left out.
 HINTS = {
     "have no latitude_deg or longitude_deg": "; see its [location]",
     "have no compass_deg": "; its heading is not known",
@@ -29,49 +41,69 @@ HINTS = {
 
 
 class Locator:
-    def __init__(self, watch: Watch, stations: Stations, outputs: Sequence[Callable[[Fix], None]]) -> None:
-        self._watch, self._stations, self._outputs = watch, stations, outputs
+    def __init__(self, tracks: Watch, stations: Stations, outputs: Sequence[Callable[[Fix], None]]) -> None:
+        self._tracks = tracks
+        self._stations = stations
+        self._outputs = outputs
 
-    def run(self, subscriptions: Mapping[str, Subscription], stop: threading.Event, patience_s: float) -> None:
-        """An endpoint that has sent nothing after `patience_s` is pointed out."""
-        aged_s = began_s = time.monotonic()
+    def run(self, subscriptions: Mapping[str, Subscription], stop: threading.Event, silence_warning_s: float) -> None:
+        """Runs until `stop`. It warns of endpoints that have sent nothing after `silence_warning_s`."""
+        began_s = time.monotonic()
+        housekeeping_s = began_s
         while not stop.is_set():
-            until_s, busy = time.monotonic() + READ_S, list(subscriptions.values())
-            while busy and time.monotonic() < until_s:
-                busy = [subscription for subscription in busy if self._take_from(subscription)]
-            if (now_s := time.monotonic()) - aged_s >= AGE_S:
-                self._watch.age(aged_s := now_s)
-                if now_s - began_s > patience_s:
-                    self._tell_unheard([endpoint for endpoint, own in subscriptions.items() if not own.has_heard])
-            while time.monotonic() < now_s + SOLVE_S and (fix := self._watch.next_fix(now_s)):
-                for output in self._outputs:
-                    output(fix)
-            if time.monotonic() < now_s + SOLVE_S:
-                wait_for_any(subscriptions.values(), IDLE_S)
+            self._read(list(subscriptions.values()))
+            now_s = time.monotonic()
+            if now_s - housekeeping_s >= HOUSEKEEPING_INTERVAL_S:
+                housekeeping_s = now_s
+                self._tracks.age(now_s)
+                if now_s - began_s > silence_warning_s:
+                    self._note_silent_endpoints(subscriptions)
+            self._solve(now_s)
+            if time.monotonic() < now_s + SOLVE_SLICE_S:
+                wait_for_any(subscriptions.values(), IDLE_WAIT_S)
 
-    def _tell_unheard(self, endpoints: list[str]) -> None:
-        if endpoints and not self._stations.unheard:
-            log.warning("%s", silence_hint(endpoints))
-        self._stations.unheard = endpoints
+    def _read(self, subscriptions: list[Subscription]) -> None:
+        """Reads them round-robin, so that a busy station cannot crowd out the others."""
+        deadline_s = time.monotonic() + READ_SLICE_S
+        while subscriptions and time.monotonic() < deadline_s:
+            still_busy = []
+            for subscription in subscriptions:
+                if message := subscription.take():
+                    self._handle(message)
+                    still_busy.append(subscription)
+            subscriptions = still_busy
 
-    def _take_from(self, subscription: Subscription) -> bool:
-        if message := subscription.take():
-            self._take(message)
-        return bool(message)
+    def _solve(self, now_s: float) -> None:
+        while time.monotonic() < now_s + SOLVE_SLICE_S:
+            fix = self._tracks.next_fix(now_s)
+            if not fix:
+                return
+            for output in self._outputs:
+                output(fix)
 
-    def _take(self, message: Message) -> None:
-        if message.missed and isinstance(message, Bearing):
-            self._watch.emitters.left_out["were lost on the way"] += message.missed
-            log.warning("%d bearings of %r were lost on the way", message.missed, message.station)
+    def _note_silent_endpoints(self, subscriptions: Mapping[str, Subscription]) -> None:
+        silent = [endpoint for endpoint, subscription in subscriptions.items() if not subscription.has_heard]
+        if silent and not self._stations.silent_endpoints:
+            log.warning("%s", silence_hint(silent))
+        self._stations.silent_endpoints = silent
+
+    def _handle(self, message: Message) -> None:
         if isinstance(message, Status):
             self._stations.note_status(message)
         elif isinstance(message, Bearing):
-            try:
-                sighting = read_sighting(vars(message), f"a bearing of {message.station!r:.60}")
-            except InputError as error:
-                self._watch.emitters.left_out[UNREADABLE] += 1
-                log.warning("%s", error)
-                return
-            flaw = self._watch.add(sighting, time.monotonic(), time.time_ns())
-            if self._stations.note_bearing(sighting, message.heading_deg, flaw):
-                log.warning("bearings of %r %s, and are left out%s", message.station, flaw, HINTS.get(flaw or "", ""))
+            self._add_bearing(message)
+
+    def _add_bearing(self, message: Bearing) -> None:
+        if message.missed:
+            self._tracks.emitters.left_out["were lost on the way"] += message.missed
+            log.warning("%d bearings of %r were lost on the way", message.missed, message.station)
+        try:
+            line_of_bearing = read_sighting(vars(message), f"a bearing of {message.station!r:.60}")
+        except InputError as error:
+            self._tracks.emitters.left_out[UNREADABLE] += 1
+            log.warning("%s", error)
+            return
+        flaw = self._tracks.add(line_of_bearing, time.monotonic(), time.time_ns())
+        is_new_flaw = self._stations.note_bearing(line_of_bearing, message.heading_deg, flaw)
+        if is_new_flaw:
+            log.warning("bearings of %r %s, and are left out%s", message.station, flaw, HINTS.get(flaw or "", ""))

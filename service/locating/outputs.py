@@ -1,4 +1,4 @@
-"""Opens the places that fixes go to besides standard output, and closes them with an account of what was lost."""
+"""Opens and closes the destinations of fixes besides standard output: ZeroMQ, the web map and Cursor-on-Target."""
 
 import contextlib
 import logging
@@ -19,22 +19,30 @@ from .cot_sender import CotSender
 
 log = logging.getLogger(__name__)
 
+#: An open output, which is called with each fix.
+FixSink = Callable[[Fix], None]
+
 
 @dataclass(frozen=True, kw_only=True)
 class Outputs:
+    """The command's options for its outputs. An output whose address is None stays closed."""
+
+    #: The ZeroMQ endpoint on which to publish positions.
     bind: str | None = None
     secret_key: Path | None = None
     allowed_keys: list[Path] = field(default_factory=list)
+    #: The web map's HOST:PORT.
     http: str | None = None
     tiles: Tiles | None = None
+    #: The URL to which Cursor-on-Target is sent.
     cot: str | None = None
 
     @contextlib.contextmanager
     def opened(
         self, valid_s: float, extras: Callable[[], dict[str, Any]], withdraw: bool = True
-    ) -> Iterator[list[Callable[[Fix], None]]]:
+    ) -> Iterator[list[FixSink]]:
         """`valid_s` is how long a fix holds, and `extras` is as for `MapFeed`. `withdraw` clears TAK at the end."""
-        outputs: list[Callable[[Fix], None]] = []
+        outputs: list[FixSink] = []
         with contextlib.ExitStack() as stack:
             if self.cot:
                 outputs.append(stack.enter_context(_cot(self.cot, valid_s, withdraw)))
@@ -45,7 +53,7 @@ class Outputs:
             yield outputs
 
     @contextlib.contextmanager
-    def _publisher(self, endpoint: str) -> Iterator[Callable[[Fix], None]]:
+    def _publisher(self, endpoint: str) -> Iterator[FixSink]:
         with blaming("--bind"):
             check_endpoint(endpoint)
         secret_key = self.secret_key if self.allowed_keys else None
@@ -56,7 +64,7 @@ class Outputs:
             yield lambda fix: sender.send(f"position/{fix.position.band}/", fix.position)
 
     @contextlib.contextmanager
-    def _map(self, listen: str, extras: Callable[[], dict[str, Any]]) -> Iterator[Callable[[Fix], None]]:
+    def _map(self, listen: str, extras: Callable[[], dict[str, Any]]) -> Iterator[FixSink]:
         try:
             host, _ = split_address(listen)
         except ValueError as error:
@@ -72,7 +80,8 @@ class Outputs:
 
 
 @contextlib.contextmanager
-def _cot(url: str, valid_s: float, withdraw: bool) -> Iterator[Callable[[Fix], None]]:
+def _cot(url: str, valid_s: float, withdraw: bool) -> Iterator[FixSink]:
+    """Raises `OSError` on closing if any event was not sent."""
     with contextlib.closing(CotSender(url, valid_s)) as sender:
         try:
             yield sender.send

@@ -1,4 +1,4 @@
-"""Where each live station is and how it fares, for the map."""
+"""Keeps each live station's place, heading and health for the map, in a least-recently-used (LRU) table."""
 
 import threading
 import time
@@ -13,12 +13,17 @@ from pdpdoa.location.settings import Latitude, Longitude
 
 from ..stream.messages import Status
 
-MOST_STATIONS = 1000
-#: A daemon sends its status once a second.
+#: Bounds the memory. Past it, the station that has been silent longest is forgotten.
+MAX_STATIONS = 1000
+#: A station is shown as silent after this long. A daemon sends its status once a second.
 SILENT_S = 5.0
+#: The name in a status message is cut to this length.
+MAX_NAME_CHARACTERS = 200
 
 
 class _Location(BaseModel):
+    """Validates the location in a status message, which comes from the network."""
+
     model_config = ConfigDict(allow_inf_nan=False)
 
     reason: Annotated[str, Field(max_length=1000)] = "its release sends no location"
@@ -29,30 +34,33 @@ class _Location(BaseModel):
 
 @dataclass(slots=True)
 class _Station:
-    heard_s: float = 0.0
+    #: By the monotonic clock.
+    last_message_s: float = 0.0
     place: Point | None = None
     heading_deg: float | None = None
-    #: What its status says is wrong, and what was wrong with its latest bearing.
-    trouble: str | None = None
+    #: What its status says is wrong.
+    status_problem: str | None = None
+    #: Why its latest bearing was left out.
     flaw: str | None = None
     flaws_seen: set[str] = field(default_factory=set)
 
 
 class Stations:
-    """One thread notes, and any may list."""
+    """One thread calls the `note_` methods, and any may call `listed`."""
 
     def __init__(self) -> None:
         self._by_name: dict[str, _Station] = {}
         self._lock = threading.Lock()
         #: The endpoints that have sent nothing yet.
-        self.unheard: list[str] = []
+        self.silent_endpoints: list[str] = []
 
-    def note_bearing(self, sighting: Sighting, heading_deg: float | None, flaw: str | None) -> bool:
+    def note_bearing(self, line_of_bearing: Sighting, heading_deg: float | None, flaw: str | None) -> bool:
         """Returns whether the flaw is the station's first of its kind."""
-        station = self._heard(sighting.station)
+        station = self._touch(line_of_bearing.station)
         station.flaw = flaw
-        if not sighting.flaw:
-            station.place, station.heading_deg = sighting.place, heading_deg
+        if not line_of_bearing.flaw:
+            station.place = line_of_bearing.place
+            station.heading_deg = heading_deg
         if flaw is None or flaw in station.flaws_seen:
             return False
         station.flaws_seen.add(flaw)
@@ -60,36 +68,49 @@ class Stations:
 
     def note_status(self, status: Status) -> None:
         try:
-            location, state = _Location.model_validate(status.location or {}), status.source["state"]
+            location = _Location.model_validate(status.location or {})
+            source_state = status.source["state"]
         except (ValidationError, KeyError, TypeError):
             return
-        station = self._heard(status.station[:200])
+        station = self._touch(status.station[:MAX_NAME_CHARACTERS])
         if location.latitude_deg is not None and location.longitude_deg is not None:
             station.place = location.latitude_deg, location.longitude_deg
         station.heading_deg = location.heading_deg
-        is_lost = location.latitude_deg is None or location.heading_deg is None
-        station.trouble = f"its source is {state!s:.20}" if state != "up" else location.reason if is_lost else None
+        if source_state != "up":
+            station.status_problem = f"its source is {source_state!s:.20}"
+        elif location.latitude_deg is None or location.heading_deg is None:
+            station.status_problem = location.reason
+        else:
+            station.status_problem = None
 
     def listed(self) -> list[dict[str, Any]]:
+        """The map's list: the stations by name, and then the endpoints that have sent nothing."""
         with self._lock:
-            stations, now_s = sorted(self._by_name.items()), time.monotonic()
-        return [
-            {"name": name, "place": own.place, "heading_deg": own.heading_deg, "trouble": _trouble(own, now_s)}
-            for name, own in stations
-        ] + [
-            {"name": name, "place": None, "heading_deg": None, "trouble": "nothing heard yet"} for name in self.unheard
-        ]
+            stations = sorted(self._by_name.items())
+            now_s = time.monotonic()
+        rows = [_row(name, station.place, station.heading_deg, _problem(station, now_s)) for name, station in stations]
+        return rows + [_row(endpoint, None, None, "nothing heard yet") for endpoint in self.silent_endpoints]
 
-    def _heard(self, name: str) -> _Station:
+    def _touch(self, name: str) -> _Station:
+        """The station's entry, which is created if need be, and becomes the most recently used."""
         with self._lock:
-            station = self._by_name[name] = self._by_name.pop(name, _Station())
-            if len(self._by_name) > MOST_STATIONS:
+            station = self._by_name.pop(name, _Station())
+            self._by_name[name] = station
+            if len(self._by_name) > MAX_STATIONS:
                 del self._by_name[next(iter(self._by_name))]
-        station.heard_s = time.monotonic()
+        station.last_message_s = time.monotonic()
         return station
 
 
-def _trouble(station: _Station, now_s: float) -> str | None:
-    if now_s - station.heard_s > SILENT_S:
-        return f"silent for {now_s - station.heard_s:.0f} s"
-    return station.trouble or (station.flaw and f"its bearings {station.flaw}")
+def _row(name: str, place: Point | None, heading_deg: float | None, problem: str | None) -> dict[str, Any]:
+    return {"name": name, "place": place, "heading_deg": heading_deg, "trouble": problem}
+
+
+def _problem(station: _Station, now_s: float) -> str | None:
+    if now_s - station.last_message_s > SILENT_S:
+        return f"silent for {now_s - station.last_message_s:.0f} s"
+    if station.status_problem:
+        return station.status_problem
+    if station.flaw:
+        return f"its bearings {station.flaw}"
+    return None

@@ -11,9 +11,18 @@ from pdpdoa.common.errors import InputError
 
 log = logging.getLogger(__name__)
 
+#: The largest message that a publishing socket accepts. Subscribers send only their topics.
+MAX_SUBSCRIPTION_BYTES = 4096
+#: TCP keepalive starts to probe a connection that has been idle for this long.
+KEEPALIVE_IDLE_S = 10
+#: The time between probes.
+KEEPALIVE_INTERVAL_S = 5
+#: After this many unanswered probes the connection is dropped, and ZeroMQ connects again.
+KEEPALIVE_PROBES = 3
+
 
 def as_endpoint(text: str) -> str:
-    """On the command line, HOST:PORT will do."""
+    """Expands the command line's shorthand HOST:PORT to tcp://HOST:PORT."""
     return f"tcp://{text}" if re.fullmatch(r"[^/]+:[0-9*]+", text) else text
 
 
@@ -25,6 +34,7 @@ def is_loopback(host: str) -> bool:
 
 
 def is_local(endpoint: str) -> bool:
+    """Whether only this computer can reach the endpoint."""
     return not endpoint.startswith("tcp://") or is_loopback(endpoint[len("tcp://") :].rpartition(":")[0])
 
 
@@ -46,15 +56,12 @@ def bind(socket: "zmq.Socket[bytes]", endpoint: str) -> str:
 
 
 def connect(socket: "zmq.Socket[bytes]", endpoint: str) -> None:
-    """Connect, and notice a peer that vanishes without a word, as one does in a power cut."""
+    """Connect with TCP keepalive, which detects a peer that is gone without closing, as after a power cut."""
     socket.ipv6 = "[" in check_endpoint(endpoint)
-    for option, value in (
-        (zmq.TCP_KEEPALIVE, 1),
-        (zmq.TCP_KEEPALIVE_IDLE, 10),
-        (zmq.TCP_KEEPALIVE_INTVL, 5),
-        (zmq.TCP_KEEPALIVE_CNT, 3),
-    ):
-        socket.setsockopt(option, value)
+    socket.setsockopt(zmq.TCP_KEEPALIVE, 1)
+    socket.setsockopt(zmq.TCP_KEEPALIVE_IDLE, KEEPALIVE_IDLE_S)
+    socket.setsockopt(zmq.TCP_KEEPALIVE_INTVL, KEEPALIVE_INTERVAL_S)
+    socket.setsockopt(zmq.TCP_KEEPALIVE_CNT, KEEPALIVE_PROBES)
     try:
         socket.connect(endpoint)
     except zmq.ZMQError as error:

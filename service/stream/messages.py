@@ -1,4 +1,7 @@
-"""The messages of status and positions, and how any message is read. Bearings and snapshots are `processing`'s."""
+"""The status and position messages, and the decoding of any message from its MessagePack frames.
+
+The bearing and snapshot messages are defined in `pdpdoa.processing.messages`. See docs/messages.md.
+"""
 
 import dataclasses
 from dataclasses import dataclass
@@ -10,8 +13,9 @@ import numpy as np
 from pdpdoa.location.fixes.position import PositionReport
 from pdpdoa.processing.messages import COLUMNS, MESSAGE_VERSION, BandReport, Bearing, Message, Snapshots
 
-#: A message's lists and maps lie within each other three deep. This leaves room for later releases.
-MOST_DEPTH = 16
+#: A message's lists and maps are nested three deep. This limit leaves room for later releases.
+MAX_DEPTH = 16
+#: The types of JSON's scalars.
 _SCALARS = frozenset({type(None), bool, int, float, str})
 
 
@@ -83,7 +87,9 @@ class Position(Message, PositionReport):
 Report = BandReport | StatusReport | PositionReport
 
 
+#: The message's class, by the first part of its topic.
 _TYPES: dict[str, type[Message]] = {"bearing": Bearing, "snapshots": Snapshots, "status": Status, "position": Position}
+#: The keys of each type's payload. The subscriber fills in the three other fields.
 _KEYS = {
     kind: {field.name for field in dataclasses.fields(cls)} - {"topic", "missed", "restarted"}
     for kind, cls in _TYPES.items()
@@ -96,7 +102,8 @@ def decode(frames: list[bytes]) -> Message | None:
     Raises `ValueError` for anything that is not a message of version 1.
     """
     try:
-        topic, payload = frames[0].decode(), msgpack.unpackb(frames[1])
+        topic = frames[0].decode()
+        payload = msgpack.unpackb(frames[1])
         kind = topic.partition("/")[0]
         if kind not in _TYPES:
             return None
@@ -106,8 +113,8 @@ def decode(frames: list[bytes]) -> Message | None:
         if not (isinstance(values["seq"], int) and isinstance(values["station"], str)):
             raise ValueError("its seq or station has the wrong type")
         columns = {key: values.pop(key) for key in COLUMNS if key in values} if kind == "snapshots" else {}
-        if not _is_plain(values, MOST_DEPTH):
-            key = next(key for key, value in values.items() if not _is_plain([value], MOST_DEPTH))
+        if not _is_json_container(values, MAX_DEPTH):
+            key = next(key for key, value in values.items() if not _is_json_container([value], MAX_DEPTH))
             raise ValueError(f"its {key} holds binary data, or is nested too deeply")
         values |= {key: np.frombuffer(column, "<f4") for key, column in columns.items()}
         return _TYPES[kind](topic=topic, **values)
@@ -115,10 +122,10 @@ def decode(frames: list[bytes]) -> Message | None:
         raise ValueError(f"not a pdpdoa message: {error!r:.200}") from None
 
 
-def _is_plain(node: object, depth: int) -> bool:
-    """Whether it is a list or a map that JSON can hold, at most `depth` deep."""
+def _is_json_container(node: object, max_depth: int) -> bool:
+    """Whether it is a list or a map that JSON can hold, nested at most `max_depth` deep."""
     if isinstance(node, dict) and bytes not in map(type, node):
         node = list(node.values())
-    if not isinstance(node, list) or depth == 0:
+    if not isinstance(node, list) or max_depth == 0:
         return False
-    return all(_is_plain(item, depth - 1) for item in node if type(item) not in _SCALARS)
+    return all(_is_json_container(item, max_depth - 1) for item in node if type(item) not in _SCALARS)

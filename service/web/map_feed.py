@@ -1,4 +1,7 @@
-"""What the map shows. The locator's thread notes each fix, and shapes are worked out only when a viewer asks."""
+"""Serves the web map's data: the latest fixes, their error ellipses and trails, and one fix's lines of bearing.
+
+The locator's thread only stores each fix. Shapes are computed lazily, on the thread of a viewer's request.
+"""
 
 import json
 import re
@@ -21,40 +24,52 @@ from pdpdoa.location.geodesy import Point
 
 from .server import HttpServer, Reply
 
-MOST_SITES, TRAIL_POINTS = 40, 120
+#: Lines of bearing are drawn from at most this many sites.
+MAX_SITES = 40
+#: A transmitter's trail holds this many of its latest places.
+TRAIL_POINTS = 120
 #: A lobe that is less likely is not drawn, unless the position rests on it.
-LEAST_CHANCE = 0.05
+MIN_LOBE_PROBABILITY = 0.05
+#: Coordinates are rounded to this many decimals of a degree, which is about 0.1 m.
+COORDINATE_DECIMALS = 6
 
 
 @dataclass(frozen=True)
 class Tiles:
+    """A server of XYZ map tiles: Leaflet's URL template, and the attribution to show."""
+
     url: str
     credit: str
 
     @property
     def origin(self) -> str:
-        """As a Content-Security-Policy names it."""
+        """The server's origin for a Content-Security-Policy, with a wildcard for the subdomain `{s}`."""
         match = re.fullmatch(r"(https?://)(\{s\}\.)?([\w.-]+(?::[0-9]+)?)/\S*", self.url, re.ASCII)
         names = set(re.findall(r"\{([^}]*)\}", self.url.replace("{-y}", "{y}")))
         if not match or not {"z", "x", "y"} <= names <= {"z", "x", "y", "s", "r"}:
             raise InputError(f"--tiles: should look like https://HOST/{{z}}/{{x}}/{{y}}.png, not {self.url!r:.100}")
-        return match[1] + "*." * bool(match[2]) + match[3]
+        scheme, subdomain, host = match.groups()
+        return f"{scheme}*.{host}" if subdomain else f"{scheme}{host}"
 
 
 @dataclass
-class _Shown:
+class _Track:
+    """A transmitter on the map."""
+
     fix: Fix
     trail: deque[Point] = field(default_factory=lambda: deque(maxlen=TRAIL_POINTS))
-    #: When its latest bearing came, by the steady clock.
-    heard_s: float = 0.0
+    #: When its latest bearing came, by the monotonic clock.
+    last_bearing_s: float = 0.0
+    #: Caches `_summary` until the next fix.
     summary: dict[str, Any] | None = None
 
 
 class MapFeed:
     def __init__(self, tiles: Tiles | None, extras: Callable[[], dict[str, Any]]) -> None:
         """`extras` gives the keys of a frame that do not come from fixes."""
-        self._tiles, self._extras = tiles, extras
-        self._shown: dict[int, _Shown] = {}
+        self._tiles = tiles
+        self._extras = extras
+        self._tracks: dict[int, _Track] = {}
         self._lock = threading.Lock()
 
     def serve(self, listen: str) -> HttpServer:
@@ -67,64 +82,90 @@ class MapFeed:
     def note(self, fix: Fix) -> None:
         with self._lock:
             if "expired" in fix.position.flags:
-                self._shown.pop(fix.number, None)
+                self._tracks.pop(fix.number, None)
                 return
-            known = self._shown.get(fix.number)
-            is_heard = not known or known.fix.position.time_ns != fix.position.time_ns
-            shown = self._shown[fix.number] = known or _Shown(fix)
-            shown.fix, shown.summary, shown.heard_s = fix, None, time.monotonic() if is_heard else shown.heard_s
-            if is_heard and not fix.position.flags and (point := shapes.point_of(fix.position)):
-                shown.trail.append(point)
+            track = self._tracks.get(fix.number)
+            if track is None:
+                track = self._tracks[fix.number] = _Track(fix)
+                has_new_bearing = True
+            else:
+                has_new_bearing = track.fix.position.time_ns != fix.position.time_ns
+            track.fix = fix
+            track.summary = None
+            if has_new_bearing:
+                track.last_bearing_s = time.monotonic()
+                point = shapes.point_of(fix.position)
+                if point and not fix.position.flags:
+                    track.trail.append(point)
 
     def _geojson(self, _: Mapping[str, str]) -> Reply:
         with self._lock:
-            fixes = [own.fix for own in self._shown.values()]
+            fixes = [track.fix for track in self._tracks.values()]
         return Reply(json.dumps(feature_collection(fixes)).encode(), "application/geo+json")
 
     def _frame(self, query: Mapping[str, str]) -> Reply:
-        """Lines of bearing are drawn for one fix: the one asked for, or else the first that has a place."""
+        """A summary of every fix, and the trail and lines of bearing of one."""
         with self._lock:
-            shown = sorted(self._shown.values(), key=lambda own: own.fix.number)
-            fixes = [_summary(own) | {"age_s": time.monotonic() - own.heard_s} for own in shown]
-            placed = (own for own in shown if shapes.point_of(own.fix.position))
-            asked = (own for own in shown if str(own.fix.number) == query.get("fix"))
-            chosen = next(asked, None) or next(placed, None) or next(iter(shown), None)
-            fix, trail = (chosen.fix, list(chosen.trail)) if chosen else (None, [])
-        detail = fix and {"number": fix.number, "trail": trail, "sites": _sites(fix)}
-        frame = {"tiles": self._tiles and vars(self._tiles), "fixes": fixes, "chosen": detail} | self._extras()
+            tracks = sorted(self._tracks.values(), key=lambda track: track.fix.number)
+            fixes = [_summary(track) | {"age_s": time.monotonic() - track.last_bearing_s} for track in tracks]
+            chosen = _choose(tracks, query.get("fix"))
+            fix = chosen.fix if chosen else None
+            trail = list(chosen.trail) if chosen else []
+        detail = {"number": fix.number, "trail": trail, "sites": _sites(fix)} if fix else None
+        tiles = vars(self._tiles) if self._tiles else None
+        frame = {"tiles": tiles, "fixes": fixes, "chosen": detail} | self._extras()
         return Reply(json.dumps(frame, separators=(",", ":")).encode(), "application/json")
 
 
-def _summary(shown: _Shown) -> dict[str, Any]:
-    if shown.summary is None:
-        position = shown.fix.position
-        ring = shapes.ellipse(position)
-        own = {"number": shown.fix.number, "name": name_of(position), "ellipse": None if ring is None else _path(ring)}
-        shown.summary = vars(position) | own
-    return shown.summary
+def _choose(tracks: list[_Track], requested_number: str | None) -> _Track | None:
+    """The requested track, or else the first that has a place, or else the first."""
+    for track in tracks:
+        if str(track.fix.number) == requested_number:
+            return track
+    for track in tracks:
+        if shapes.point_of(track.fix.position):
+            return track
+    return tracks[0] if tracks else None
+
+
+def _summary(track: _Track) -> dict[str, Any]:
+    if track.summary is None:
+        position = track.fix.position
+        ellipse = shapes.ellipse(position)
+        track.summary = vars(position) | {
+            "number": track.fix.number,
+            "name": name_of(position),
+            "ellipse": None if ellipse is None else _path(ellipse),
+        }
+    return track.summary
 
 
 def _sites(fix: Fix) -> list[dict[str, Any]]:
-    sites, is_placed = [], bool(shapes.point_of(fix.position))
-    for index in shapes.shown_sites(fix, MOST_SITES):
-        bearing, used = fix.bearings[index], fix.lobes[index]
-        length_m, main = shapes.line_length_m(fix, bearing), bearing.lobes[used or 0]
-        others = [lobe for lobe in bearing.lobes if lobe is not main and lobe.chance >= LEAST_CHANCE]
+    """Each site's line of bearing, its error wedge, and the lines of its other lobes."""
+    sites = []
+    has_place = bool(shapes.point_of(fix.position))
+    for index in shapes.shown_sites(fix, MAX_SITES):
+        bearing = fix.bearings[index]
+        used_lobe = fix.lobes[index]  # None if the position does not rest on this site.
+        main = bearing.lobes[used_lobe or 0]
+        others = [lobe for lobe in bearing.lobes if lobe is not main and lobe.chance >= MIN_LOBE_PROBABILITY]
+        length_m = shapes.line_length_m(fix, bearing)
+        other_length_m = length_m / 2 if has_place else length_m
         sites.append(
             {
                 "station": bearing.station,
                 "place": bearing.place,
                 "compass_deg": main.deg,
                 "sigma_deg": main.sigma_deg,
-                "wild": is_placed and used is None,
+                "wild": has_place and used_lobe is None,  # Whether it is an outlier.
                 "line": _path(shapes.line(bearing, main.deg, length_m)),
                 "wedge": _path(shapes.wedge(bearing, main, length_m)),
-                "others": [_path(shapes.line(bearing, lobe.deg, length_m / (1 + is_placed))) for lobe in others],
+                "others": [_path(shapes.line(bearing, lobe.deg, other_length_m)) for lobe in others],
             }
         )
     return sites
 
 
 def _path(shape: Floats) -> list[list[float]]:
-    path: list[list[float]] = np.round(shape, 6).tolist()
+    path: list[list[float]] = np.round(shape, COORDINATE_DECIMALS).tolist()
     return path

@@ -1,4 +1,7 @@
-"""The read-only HTTP server, for the daemon and for the map."""
+"""The read-only HTTP server of the daemon and of the map: static files, routes and server-sent events.
+
+Each connection has a thread, and semaphores bound the numbers of connections and of event streams.
+"""
 
 import contextlib
 import logging
@@ -15,11 +18,15 @@ from pdpdoa.common.addresses import split_address
 
 log = logging.getLogger(__name__)
 
+#: The limit on open event streams, each of which holds a thread.
 MAX_VIEWERS = 64
 #: Viewers can never take the connections that probes and Prometheus need.
 MAX_CONNECTIONS = MAX_VIEWERS + 64
 #: A client that neither sends nor reads for this long is dropped.
 TIMEOUT_S = 5.0
+#: How often the listening thread checks whether to stop.
+STOP_POLL_S = 0.1
+#: By file extension. Files of any other type are not served.
 MEDIA_TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
 
 
@@ -35,12 +42,30 @@ class Events(NamedTuple):
     stream: Iterator[bytes]
 
 
-#: It takes the keys of the query.
+#: The handler of a path. It takes the query's parameters.
 Route = Callable[[Mapping[str, str]], Reply | Events]
 
 
 def probe(problem: Callable[[], str | None]) -> Route:
-    return lambda _: Reply(f"{text}\n".encode(), code=503) if (text := problem()) else Reply(b"ok\n")
+    """A health check's route: 503 with the text of the problem if there is one, and otherwise 200."""
+
+    def route(_: Mapping[str, str]) -> Reply:
+        if text := problem():
+            return Reply(f"{text}\n".encode(), code=503)
+        return Reply(b"ok\n")
+
+    return route
+
+
+def _static_files(folders: Sequence[str]) -> dict[str, Reply]:
+    """The files in these folders of the package, by URL path. Those of later folders hide those of earlier ones."""
+    files = {}
+    for folder in folders:
+        for file in (resources.files(__package__) / folder).iterdir():
+            extension = file.name.rpartition(".")[2]
+            if extension in MEDIA_TYPES:
+                files[f"/{file.name}"] = Reply(file.read_bytes(), MEDIA_TYPES[extension])
+    return files
 
 
 class HttpServer(socketserver.ThreadingTCPServer):
@@ -51,17 +76,14 @@ class HttpServer(socketserver.ThreadingTCPServer):
     def __init__(
         self, listen: str, routes: Mapping[str, Route], folders: Sequence[str], image_sources: Sequence[str] = ()
     ) -> None:
-        """The files of later `folders` hide those of earlier ones. Pages may load nothing else but those images."""
+        """Starts serving at once. Pages may load nothing from other origins but images from `image_sources`."""
         self.routes = routes
-        self.files = {
-            f"/{file.name}": Reply(file.read_bytes(), MEDIA_TYPES[ending])
-            for folder in folders
-            for file in (resources.files(__package__) / folder).iterdir()
-            if (ending := file.name.rpartition(".")[2]) in MEDIA_TYPES
-        }
-        self.policy = "default-src 'self'" + f"; img-src 'self' {' '.join(image_sources)}" * bool(image_sources)
-        self.seats = threading.BoundedSemaphore(MAX_VIEWERS)
-        self._slots = threading.BoundedSemaphore(MAX_CONNECTIONS)
+        self.files = _static_files(folders)
+        self.content_security_policy = "default-src 'self'"
+        if image_sources:
+            self.content_security_policy += f"; img-src 'self' {' '.join(image_sources)}"
+        self.viewer_slots = threading.BoundedSemaphore(MAX_VIEWERS)
+        self._connection_slots = threading.BoundedSemaphore(MAX_CONNECTIONS)
         host, port = split_address(listen)
         self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
         try:
@@ -69,10 +91,10 @@ class HttpServer(socketserver.ThreadingTCPServer):
         except (OSError, UnicodeError) as error:
             raise OSError(f"cannot listen on {listen}: {getattr(error, 'strerror', error)}") from None
         self.url = f"http://{listen.rpartition(':')[0]}:{self.server_address[1]}/"
-        threading.Thread(target=self.serve_forever, args=(0.1,), name="http", daemon=True).start()
+        threading.Thread(target=self.serve_forever, args=(STOP_POLL_S,), name="http", daemon=True).start()
 
     def process_request(self, request: Any, client_address: Any) -> None:
-        if self._slots.acquire(blocking=False):
+        if self._connection_slots.acquire(blocking=False):
             super().process_request(request, client_address)
             return
         with contextlib.suppress(OSError):
@@ -83,7 +105,7 @@ class HttpServer(socketserver.ThreadingTCPServer):
         try:
             super().process_request_thread(request, client_address)
         finally:
-            self._slots.release()
+            self._connection_slots.release()
 
     def close(self) -> None:
         self.shutdown()
@@ -92,7 +114,8 @@ class HttpServer(socketserver.ThreadingTCPServer):
 
 class _Handler(BaseHTTPRequestHandler):
     server: HttpServer
-    server_version, sys_version = "pdpdoa", ""
+    server_version = "pdpdoa"
+    sys_version = ""
     timeout = TIMEOUT_S
 
     def handle(self) -> None:
@@ -113,24 +136,26 @@ class _Handler(BaseHTTPRequestHandler):
     do_HEAD = do_GET
 
     def _stream(self, events: Events) -> None:
-        if not self.server.seats.acquire(blocking=False):
+        if not self.server.viewer_slots.acquire(blocking=False):
             self._reply(*Reply(f"the limit of {MAX_VIEWERS} viewers is reached\n".encode(), code=503))
             return
         try:
             self._reply(None, "text/event-stream", 200)
-            for event in events.stream if self.command == "GET" else ():
-                self.wfile.write(event)
+            if self.command == "GET":
+                for event in events.stream:
+                    self.wfile.write(event)
         finally:
-            self.server.seats.release()
+            self.server.viewer_slots.release()
 
     def _reply(self, body: bytes | None, media_type: str, code: int) -> None:
+        """With no `body`, it sends only the headers of a stream."""
         self.send_response(code)
         self.send_header("Content-Type", media_type if body is None else f"{media_type}; charset=utf-8")
         if body is not None:
             self.send_header("Content-Length", str(len(body)))
         self.send_header("Cache-Control", "no-store")
         self.send_header("X-Content-Type-Options", "nosniff")
-        self.send_header("Content-Security-Policy", self.server.policy)
+        self.send_header("Content-Security-Policy", self.server.content_security_policy)
         self.end_headers()
         if body and self.command == "GET":
             self.wfile.write(body)
