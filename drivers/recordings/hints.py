@@ -7,17 +7,27 @@ from dataclasses import dataclass
 class Hints:
     frequency_hz: float | None = None
     sample_rate_hz: float | None = None
+    #: SigMF's name for the sample format, such as cf32_le, or a short name such as sc16.
     datatype: str | None = None
-    #: In each file.
+    #: The number of channels in each file.
     file_channels: int | None = None
-    #: Of a MATLAB file: one name, or one for each channel with commas between them.
+    #: The variable to read from a MATLAB file, or one for each channel with commas between them.
     variable: str | None = None
-    #: The frequency and the rate of the configuration's own receiver, which is the likeliest to have made the files.
+    #: The frequency and sample rate of the configured receiver, which is the likeliest to have made the files.
     usual: tuple[float | None, float | None] = (None, None)
 
+    @property
+    def configured_frequency_hz(self) -> float | None:
+        return self.usual[0]
 
-def ways_to_say(*keys: str) -> str:
-    """For a message. Each key is followed by an example, as in "datatype=cu8"."""
-    pairs = [key.split("=") for key in keys]
-    flags = " ".join(f"--{name.replace('_', '-')} {example}" for name, example in pairs)
-    return f'pass {flags}, or set {" and ".join(name for name, _ in pairs)} in a [source] with kind = "sigmf"'
+    @property
+    def configured_rate_hz(self) -> float | None:
+        return self.usual[1]
+
+
+def how_to_set(*examples: str) -> str:
+    """Advice for an error message on how to give hints, by flag or by key. Each example is like "datatype=cu8"."""
+    pairs = [example.split("=") for example in examples]
+    flags = " ".join(f"--{key.replace('_', '-')} {value}" for key, value in pairs)
+    keys = " and ".join(key for key, _ in pairs)
+    return f'pass {flags}, or set {keys} in a [source] with kind = "sigmf"'

@@ -1,10 +1,13 @@
-"""Streams Heimdall's .iqf recordings: a frame to a file, or several back to back."""
+"""Reads the .iqf recordings of Heimdall, the KrakenSDR's DAQ firmware: one frame to a file, or several back to back.
+
+A frame is a header followed by complex64 samples, one whole channel after another.
+"""
 
 import dataclasses
 import logging
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,19 +21,33 @@ from .storage import reading
 log = logging.getLogger(__name__)
 
 #: A frame is read whole to see whether Heimdall has corrected it, unless it is larger than this.
-INSPECTED_BYTES = 64 << 20
+MAX_INSPECTED_BYTES = 64 << 20
+
+#: The size of one complex64 sample.
+SAMPLE_BYTES = 8
+
+
+class _Frame(NamedTuple):
+    header: Header
+    #: Where the payload starts in the file.
+    offset: int
+    #: The samples that every channel really has, which are fewer than the header's if the file is cut short.
+    samples: int
 
 
 class IqfRecording:
     def __init__(self, paths: list[Path], label: str) -> None:
         self.label = label
         self._paths = paths
-        self.channels, self.samples, reason = 0, 0, "it is empty"
+        self.channels = 0
+        self.samples = 0
         self.tunings: set[Tuning] = set()
         self.start_ns: int | None = None
         self.keys: dict[str, Any] = {}
         self.capture_keys: list[tuple[float, dict[str, Any]]] = []
+        #: Whether Heimdall has phase-aligned the channels, judged by the first whole frame. None if none was inspected.
         self._aligned: bool | None = None
+        reason = "it is empty"
         for path in paths:
             for header, offset, samples in _frames(path):
                 if header.unusable or header.tuning is None:
@@ -39,7 +56,7 @@ class IqfRecording:
                 if samples < header.samples:
                     log.warning("%s: the frame is cut short; %d of its samples are whole", path, samples)
                     reason = "its frame is cut short"
-                elif self._aligned is None and header.payload_bytes <= INSPECTED_BYTES:
+                elif self._aligned is None and header.payload_bytes <= MAX_INSPECTED_BYTES:
                     self._aligned = _is_aligned(path, header, offset)
                 self.channels = min(self.channels or header.channels, header.channels)
                 self.samples += samples
@@ -50,7 +67,7 @@ class IqfRecording:
             )
 
     def blocks(self, block_samples: int, injected: bool = False, raw_phases: bool = False) -> Iterator[Block]:
-        """The options change nothing: Heimdall has already applied what its noise source shows."""
+        """The options change nothing, since Heimdall has already applied its noise-source calibration."""
         clock = FrameClock()
         for path in self._paths:
             with reading(path), path.open("rb") as file:
@@ -63,7 +80,7 @@ class IqfRecording:
                     for start in range(0, samples, block_samples):
                         iq = np.empty((self.channels, min(block_samples, samples - start)), np.complex64)
                         for channel, row in enumerate(iq):
-                            file.seek(offset + 8 * (channel * header.samples + start))
+                            file.seek(offset + SAMPLE_BYTES * (channel * header.samples + start))
                             if file.readinto(row.data) < row.nbytes:
                                 raise InputError(f"{path}: has become shorter while it was read")
                         block = clock.timeline.stamp(iq, tuning)
@@ -81,10 +98,10 @@ def _is_aligned(path: Path, header: Header, offset: int) -> bool:
     return not uncorrected
 
 
-def _frames(path: Path) -> Iterator[tuple[Header, int, int]]:
-    """Each frame's header, its payload's offset, and how many samples every channel really has."""
+def _frames(path: Path) -> Iterator[_Frame]:
     with reading(path), path.open("rb") as file:
-        size, offset = path.stat().st_size, 0
+        file_bytes = path.stat().st_size
+        offset = 0
         while len(data := file.read(HEADER.size)) == HEADER.size:
             if offset and not any(data):
                 return  # Heimdall's recorder pads the frame with zeros.
@@ -93,6 +110,6 @@ def _frames(path: Path) -> Iterator[tuple[Header, int, int]]:
             except BadFrame as error:
                 raise InputError(f"{path}: at byte {offset}, {error}") from None
             offset += HEADER.size
-            in_last_channel = (size - offset) // 8 - (header.channels - 1) * header.samples
-            yield header, offset, min(max(in_last_channel, 0), header.samples)
+            in_last_channel = (file_bytes - offset) // SAMPLE_BYTES - (header.channels - 1) * header.samples
+            yield _Frame(header, offset, samples=min(max(in_last_channel, 0), header.samples))
             offset = file.seek(offset + header.payload_bytes)

@@ -1,4 +1,4 @@
-"""Finds the files that a user means, and their order as channels."""
+"""Expands file patterns, and recognises numbered files (rec_ch0, rec_ch1 ...) as the channels of one recording."""
 
 import glob
 import logging
@@ -16,33 +16,39 @@ log = logging.getLogger(__name__)
 _NUMBER = re.compile("[0-9]+")
 
 
-def expanded(paths: Sequence[Path]) -> list[Path]:
-    """With each pattern, such as rec_ch*.cf32, replaced by its files."""
+def expand_patterns(paths: Sequence[Path]) -> list[Path]:
+    """The paths, with each glob pattern such as rec_ch*.cf32 replaced by its files in natural order."""
     if len(set(paths)) < len(paths):
         raise InputError(f"{next(path for path in paths if paths.count(path) > 1)}: is named twice")
     names = [str(path) for path in paths]
-    if names == sorted(names) != sorted(names, key=natural_order):
+    # A shell expands an unquoted pattern in alphabetical order.
+    if names == sorted(names) and names != sorted(names, key=natural_order):
         log.warning("the files are taken as channels in the order given, where 10 comes before 2; quote the pattern")
     found: list[Path] = []
     for name in names:
+        # The name of an existing file is no pattern, even if it holds brackets.
         matches = [] if os.path.lexists(name) else sorted(glob.glob(name), key=natural_order)
-        found += map(Path, matches or [name])  # A stem may hold brackets of its own.
+        found += map(Path, matches or [name])
     return found
 
 
 def are_numbered(names: Sequence[str]) -> bool:
-    """If they differ in one number alone, as one recording's channels do."""
-    if len({_NUMBER.sub("0", name) for name in names}) != 1 or len(set(names)) < len(names):
+    """Whether the names differ in one number alone, as those of one recording's channels do."""
+    templates = {_NUMBER.sub("0", name) for name in names}
+    if len(templates) != 1 or len(set(names)) < len(names):
         return False
-    return sum(len(set(column)) > 1 for column in zip(*map(_NUMBER.findall, names), strict=True)) == 1
+    numbers_by_position = zip(*map(_NUMBER.findall, names), strict=True)
+    varying_positions = sum(len(set(numbers)) > 1 for numbers in numbers_by_position)
+    return varying_positions == 1
 
 
-def pattern_of_siblings(path: Path, least: int) -> str | None:
-    """One that matches the file and the others that count up with it, if there are enough of them."""
+def pattern_of_siblings(path: Path, min_files: int) -> str | None:
+    """A glob pattern for the numbered series that the file belongs to, if `min_files` of it exist from 0 or 1 on."""
     for number in reversed(list(_NUMBER.finditer(path.stem))):
         before, after = path.name[: number.start()], path.name[number.end() :]
+        digits = len(number[0])
         for first in (0, 1):
-            names = (f"{before}{index:0{len(number[0])}}{after}" for index in range(first, first + least))
+            names = (f"{before}{index:0{digits}}{after}" for index in range(first, first + min_files))
             if all(path.with_name(name).is_file() for name in names):
                 return str(path.with_name(f"{before}*{after}"))
     return None

@@ -1,4 +1,4 @@
-"""A recording as a live source: in real time, stamped with the present, and over and over."""
+"""Replays a recording as a live source: paced in real time, stamped with the present time, and looped if asked."""
 
 from collections.abc import Generator
 
@@ -7,9 +7,9 @@ from ..source import Block, EndOfStream
 from .recording import Recording
 
 #: A pass over a very short recording is padded to this, so that it does not flood the subscribers.
-SHORTEST_PASS_NS = 50_000_000
+MIN_PASS_NS = 50_000_000
 #: Longer pauses in a recording are cut to this.
-LONGEST_PAUSE_NS = 2_000_000_000
+MAX_PAUSE_NS = 2_000_000_000
 
 
 class ReplaySource(PacedSource):
@@ -17,7 +17,8 @@ class ReplaySource(PacedSource):
         super().__init__()
         self.recording = recording
         self._block_samples = block_samples
-        self._loop, self._raw_phases = loop, raw_phases
+        self._loop = loop
+        self._raw_phases = raw_phases
 
     def open(self) -> None:
         self._blocks = self._passes()
@@ -33,25 +34,27 @@ class ReplaySource(PacedSource):
 
     def _passes(self) -> Generator[Block, None, None]:
         timeline = self._timeline
-        # Without the clock's steps, so that one during a pass does not move the next.
+        # The start is kept without the wall clock's steps, so that a step during one pass does not move the next.
         start_ns = timeline.now_ns() - timeline.stepped_ns
         while True:
-            stored = None
-            for index, stored in enumerate(self.recording.blocks(self._block_samples, raw_phases=self._raw_phases)):
+            recorded = None
+            blocks = self.recording.blocks(self._block_samples, raw_phases=self._raw_phases)
+            for index, recorded in enumerate(blocks):
                 if index == 0:
-                    timeline.resume_at(start_ns + timeline.stepped_ns, "recording_gap", stored.tuning)
+                    timeline.resume_at(start_ns + timeline.stepped_ns, "recording_gap", recorded.tuning)
                     start_ns = timeline.next_ns - timeline.stepped_ns
-                yield self._restamped(stored)
-            if stored is None or not self._loop:
+                yield self._restamped(recorded)
+            if recorded is None or not self._loop:
                 return
-            start_ns += SHORTEST_PASS_NS
+            start_ns += MIN_PASS_NS
 
-    def _restamped(self, stored: Block) -> Block:
-        longest_pause = int(LONGEST_PAUSE_NS * stored.tuning.sample_rate_hz / 1e9)
-        for cause, samples in stored.lost.items():
-            self._timeline.skip(min(samples, longest_pause), cause)
-        if stored.reopened:
+    def _restamped(self, recorded: Block) -> Block:
+        max_pause_samples = int(MAX_PAUSE_NS * recorded.tuning.sample_rate_hz / 1e9)
+        for cause, samples in recorded.lost.items():
+            self._timeline.skip(min(samples, max_pause_samples), cause)
+        if recorded.reopened:
             self._timeline.mark_reopened()
-        block = self._timeline.stamp(stored.iq, stored.tuning)
-        block.clipped, block.file_s = stored.clipped, stored.file_s
+        block = self._timeline.stamp(recorded.iq, recorded.tuning)
+        block.clipped = recorded.clipped
+        block.file_s = recorded.file_s
         return block

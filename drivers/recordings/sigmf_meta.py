@@ -1,4 +1,7 @@
-"""The parts of SigMF metadata that replay needs."""
+"""Pydantic models of the SigMF metadata that replay needs: the `global` object, captures, annotations and collections.
+
+Besides SigMF's `core:` keys, they know the `spatial:` extension, the Kraken suite's `krakensdr:` and our `pdpdoa:`.
+"""
 
 import datetime
 import re
@@ -17,21 +20,22 @@ from .storage import StoredFile
 
 #: Room for some hundred thousand captures or annotations.
 MAX_METADATA_BYTES = 64 << 20
+#: The limit on the channels of a file, and on the streams of a collection.
 MAX_CHANNELS = 1024
 #: The version of the `pdpdoa:` keys that `pdpdoa record` adds.
 EXTENSION_VERSION = "1.2.0"
-#: Marks where the receiver clipped, which samples no longer show once it or we have corrected them.
+#: The label of an annotation that marks where the receiver clipped. Corrected samples no longer show it.
 CLIPPED_LABEL = "pdpdoa:clipped"
 
 Count = Annotated[int, Field(ge=0, lt=1 << 62)]
 
 
 class _Keys(BaseModel):
-    #: The keys that are not named here are kept as they come, for those who know them.
+    #: The keys that are not named here are kept as they come, for other modules to read.
     model_config = ConfigDict(allow_inf_nan=False, extra="allow")
 
     @property
-    def others(self) -> dict[str, Any]:
+    def extra_keys(self) -> dict[str, Any]:
         return self.model_extra or {}
 
 
@@ -69,10 +73,12 @@ class Capture(_Keys):
 
     @property
     def is_injected(self) -> bool:
+        """Whether it holds a calibration signal in place of the antennas'."""
         return self.noise_source or self.spatial_calibration is not None
 
     @property
     def is_converged(self) -> bool:
+        """Whether the Kraken suite's phase calibration had converged."""
         return self.phase_state & ~MANUAL_CALIBRATION == CONVERGED
 
 
@@ -82,13 +88,14 @@ class _Annotation(_Keys):
 
 
 class Metadata(_Keys):
+    #: SigMF's `global` object, whose name is a keyword in Python.
     overall: Global = Field(alias="global")
     captures: list[Capture] = []
     annotations: list[_Annotation] = []
 
     @field_validator("annotations", mode="before")
     @classmethod
-    def _only_our_own(cls, annotations: Any) -> list[Any]:
+    def _keep_only_clipping(cls, annotations: Any) -> list[Any]:
         listed = annotations if isinstance(annotations, list) else []
         return [item for item in listed if isinstance(item, dict) and item.get("core:label") == CLIPPED_LABEL]
 
@@ -121,11 +128,17 @@ def read_collection(file: StoredFile) -> Streams:
     document = validated(_Collection, parse_json_object(file.read(MAX_METADATA_BYTES), file.label), file.label)
     names = [stream.name if isinstance(stream, _Stream) else stream[0] for stream in document.collection.streams]
     files = [file.sibling(name.removesuffix(".sigmf-meta") + ".sigmf-meta") for name in names]
-    return Streams(files, document.collection.others)
+    return Streams(files, document.collection.extra_keys)
 
 
-def parse_datetime(text: str, label: str) -> tuple[int, int]:
-    """A time in nanoseconds, and the size of its last digit. The standard library stops at microseconds."""
+class Timestamp(NamedTuple):
+    time_ns: int
+    #: The value of the last digit that was written.
+    resolution_ns: int
+
+
+def parse_datetime(text: str, label: str) -> Timestamp:
+    """Parse an ISO 8601 time. The fraction is read apart, since the standard library stops at microseconds."""
     fraction = re.search(r"[.,]([0-9]+)", text)
     digits = fraction[1][:9] if fraction else ""
     try:
@@ -135,4 +148,4 @@ def parse_datetime(text: str, label: str) -> tuple[int, int]:
         raise InputError(
             f"{label}: core:datetime: should look like 2026-01-31T12:00:00.000Z, not {text!r:.60}"
         ) from None
-    return seconds * 10**9 + int(digits.ljust(9, "0")), 10 ** (9 - len(digits))
+    return Timestamp(time_ns=seconds * 10**9 + int(digits.ljust(9, "0")), resolution_ns=10 ** (9 - len(digits)))

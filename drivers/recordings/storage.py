@@ -1,4 +1,4 @@
-"""Files in a folder or inside an archive, read alike and without unpacking."""
+"""One interface for a file on disk and a member of a tar or zip archive, which is read without unpacking it."""
 
 import contextlib
 import lzma
@@ -15,8 +15,12 @@ from pdpdoa.common.errors import InputError
 
 #: What the standard library raises for an unreadable file or a damaged archive.
 READ_ERRORS = (OSError, EOFError, tarfile.TarError, zipfile.BadZipFile, zlib.error, lzma.LZMAError)
+#: Bounds the memory that an archive's list of files takes.
 MAX_ARCHIVE_MEMBERS = 10_000
+#: Bounds the memory that the read of one block takes.
 MAX_READ_BYTES = 64 << 20
+#: The size of a sample in the widest format, complex128.
+MAX_SAMPLE_BYTES = 16
 
 
 @dataclass(frozen=True)
@@ -36,8 +40,13 @@ class StoredFile:
             return file.read(limit_bytes)
 
 
+def max_block_samples(channels: int) -> int:
+    return MAX_READ_BYTES // (MAX_SAMPLE_BYTES * channels)
+
+
 @contextlib.contextmanager
 def reading(label: object) -> Iterator[None]:
+    """Turn a failure to read into an `InputError` that names the file."""
     try:
         yield
     except READ_ERRORS as error:
@@ -51,20 +60,26 @@ def on_disk(path: Path) -> StoredFile:
         size = path.stat().st_size
         if not path.is_file():
             raise InputError(f"{path}: is not a plain file")
-    return StoredFile(str(path), path.name, size, lambda: path.open("rb"), lambda name: on_disk(path.parent / name))
+    return StoredFile(
+        label=str(path),
+        name=path.name,
+        size=size,
+        open=lambda: path.open("rb"),
+        sibling=lambda name: on_disk(path.parent / name),
+    )
 
 
 def in_archive(path: Path) -> list[StoredFile]:
     """The files of a tar archive, compressed or not, or of a zip archive."""
     files: dict[str, StoredFile] = {}
-    zipped = path.suffix.lower() == ".zip"
 
     def add(member: str, size: int, entry: tarfile.TarInfo | None) -> None:
-        place = PurePosixPath(member)
+        """`entry` is None for a member of a zip archive."""
+        member_path = PurePosixPath(member)
 
         @contextlib.contextmanager
         def open_member() -> Iterator[IO[bytes]]:
-            # Each reader has the archive to itself: a compressed one cannot seek backward cheaply.
+            # Each reader opens the archive anew, since a compressed one cannot seek backward cheaply.
             if entry is None:
                 with zipfile.ZipFile(path) as archive, archive.open(member) as file:
                     yield file
@@ -73,19 +88,20 @@ def in_archive(path: Path) -> list[StoredFile]:
                     yield tarfile.ExFileObject(tar, entry)
 
         def sibling(name: str) -> StoredFile:
-            beside = files.get(str(place.parent / name))
+            if beside := files.get(str(member_path.parent / name)):
+                return beside
             elsewhere = [file for file in files.values() if file.name == name]
-            if beside is None and len(elsewhere) != 1:
+            if len(elsewhere) != 1:
                 raise InputError(f"{path}: the archive lacks {name}")
-            return beside or elsewhere[0]
+            return elsewhere[0]
 
         if len(files) >= MAX_ARCHIVE_MEMBERS:
             raise InputError(f"{path}: the archive holds more than the limit of {MAX_ARCHIVE_MEMBERS} files")
-        if not place.name.startswith("._"):  # macOS adds one of these for each file.
-            files[str(place)] = StoredFile(f"{path}:{member}", place.name, size, open_member, sibling)
+        if not member_path.name.startswith("._"):  # macOS adds one of these for each file.
+            files[str(member_path)] = StoredFile(f"{path}:{member}", member_path.name, size, open_member, sibling)
 
     with reading(path):
-        if zipped:
+        if path.suffix.lower() == ".zip":
             with zipfile.ZipFile(path) as archive:
                 for info in archive.infolist():
                     add(info.filename, info.file_size, None)
@@ -101,4 +117,5 @@ def in_archive(path: Path) -> list[StoredFile]:
 
 def natural_order(name: str) -> list[str | int]:
     """A sort key that puts frame_9 before frame_10."""
-    return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"([0-9]+)", name))]
+    parts = re.split(r"([0-9]+)", name)  # Text and numbers alternate, and text comes first.
+    return [int(part) if index % 2 else part for index, part in enumerate(parts)]

@@ -1,1 +1,1 @@
-"""Files that hold samples and little else: raw, NumPy, MATLAB and WAV."""
+"""Readers for files that hold samples and little or no metadata: raw, GNU Radio, NumPy, MATLAB and WAV."""

@@ -1,10 +1,10 @@
-"""A file's samples as a matrix of channels, read a piece at a time."""
+"""Presents a file's samples as a matrix [channels, samples] that is read a block at a time, in either storage order."""
 
 import contextlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
@@ -12,12 +12,12 @@ from pdpdoa.common.array_types import Samples
 from pdpdoa.common.errors import InputError
 
 from ...sample_format import SampleFormat
-from ..hints import Hints, ways_to_say
+from ..hints import Hints, how_to_set
 
 #: No receiver has more channels, so a longer side of a matrix is time.
-MOST_CHANNELS = 256
+MAX_CHANNELS = 256
 
-#: From the first sample and their count, [channels, count].
+#: Takes the first sample's index and a count, and gives samples as [channels, count].
 Read = Callable[[int, int], Samples]
 OpenFile = Callable[[], contextlib.AbstractContextManager[IO[bytes]]]
 
@@ -32,59 +32,71 @@ class Matrix:
     sample_rate_hz: float | None = None
 
 
+class Orientation(NamedTuple):
+    channels: int
+    samples: int
+    #: True if each channel is stored whole, one after another. False if they are interleaved.
+    is_planar: bool
+
+
 @dataclass(frozen=True)
-class Strip:
-    """Where a matrix's values lie in a file: channel after channel, or else instant after instant."""
+class FileLayout:
+    """Where a matrix's values lie in a file."""
 
     offset: int
     value_bytes: int
     channels: int
     samples: int
-    by_channel: bool
+    #: As in `Orientation`.
+    is_planar: bool
 
     def read(self, file: IO[bytes], start: int, count: int, decode: Callable[[bytes], Any]) -> Any:
-        if not self.by_channel:
+        if not self.is_planar:
             return decode(self._bytes(file, start * self.channels, count * self.channels)).reshape(count, -1).T
         rows = (self._bytes(file, channel * self.samples + start, count) for channel in range(self.channels))
         return decode(b"".join(rows)).reshape(-1, count)
 
     def _bytes(self, file: IO[bytes], first: int, values: int) -> bytes:
         file.seek(self.offset + first * self.value_bytes)
-        if len(data := file.read(values * self.value_bytes)) < values * self.value_bytes:
+        data = file.read(values * self.value_bytes)
+        if len(data) < values * self.value_bytes:
             raise EOFError("it is shorter than its header says")
         return data
 
 
-def stored(
+def matrix_in_file(
     path: Path,
-    strip: Strip,
+    layout: FileLayout,
     sample_format: SampleFormat,
     sample_rate_hz: float | None = None,
     widen: Callable[[bytes], bytes] = bytes,
     open_file: OpenFile | None = None,
 ) -> Matrix:
-    """Of samples whose I and Q lie side by side. `widen` brings them into the format.
+    """The matrix of samples whose I and Q lie side by side. `widen` pads their bytes to the size of `sample_format`.
 
-    `open_file` gives the bytes that `strip` counts in, if they are not simply the file's.
+    `open_file` gives the bytes that `layout` counts in, if they are not simply the file's.
     """
+
+    def decode(data: bytes) -> Samples:
+        return sample_format.decode(widen(data))
 
     @contextlib.contextmanager
     def opened() -> Iterator[Read]:
         with open_file() if open_file else path.open("rb") as file:
-            yield lambda start, count: strip.read(file, start, count, lambda data: sample_format.decode(widen(data)))
+            yield lambda start, count: layout.read(file, start, count, decode)
 
     return Matrix(
         label=str(path),
-        channels=strip.channels,
-        samples=strip.samples,
+        channels=layout.channels,
+        samples=layout.samples,
         open=opened,
         full_scale=sample_format.full_scale,
         sample_rate_hz=sample_rate_hz,
     )
 
 
-def orient(shape: tuple[int, ...], hints: Hints, needed: int) -> tuple[int, int, bool]:
-    """The channels, the samples, and whether each row is a channel. `shape` has its slowest side first."""
+def orient(shape: tuple[int, ...], hints: Hints, needed: int) -> Orientation:
+    """Decide which axis of a stored array is the channels and which is time. `shape` has its slowest axis first."""
     if min(shape, default=0) < 1:
         raise InputError("holds no samples")
     sides = [side for side in shape if side != 1]
@@ -93,17 +105,28 @@ def orient(shape: tuple[int, ...], hints: Hints, needed: int) -> tuple[int, int,
     rows, columns = [1, 1, *sides][-2:]
     channels = hints.file_channels
     if channels is None:
-        is_long = max(rows, columns) > MOST_CHANNELS or rows == 1
-        channels = min(rows, columns) if is_long else needed
-        if not is_long and (rows == channels) == (columns == channels):
-            raise InputError(f"is {rows} × {columns}, and either may be the channels; {ways_to_say('file_channels=N')}")
-    if channels not in (rows, columns) or channels > MOST_CHANNELS:
+        if max(rows, columns) > MAX_CHANNELS or rows == 1:
+            channels = min(rows, columns)
+        elif (rows == needed) != (columns == needed):
+            channels = needed
+        else:
+            raise InputError(f"is {rows} × {columns}, and either may be the channels; {how_to_set('file_channels=N')}")
+    if channels not in (rows, columns) or channels > MAX_CHANNELS:
         raise InputError(f"is {rows} × {columns}, so it does not hold the samples of {channels} channels")
-    return channels, columns if rows == channels else rows, rows == channels
+    is_planar = rows == channels
+    return Orientation(channels, columns if is_planar else rows, is_planar)
+
+
+def samples_from_parts(real: Any, imaginary: Any, dtype: np.dtype[Any]) -> Samples:
+    """Join I and Q that are stored apart, and scale them as samples of this type."""
+    pairs = np.stack([real, imaginary], axis=-1, dtype=dtype, casting="unsafe")
+    return format_of(dtype).decode(pairs.tobytes()).reshape(real.shape)
 
 
 def format_of(dtype: np.dtype[Any]) -> SampleFormat:
-    """For values of this type that are I or Q."""
-    if dtype.kind not in "fiu" or dtype.itemsize > (8 if dtype.kind == "f" else 4):
+    """The format of complex samples whose I and Q each have this type."""
+    max_bytes = 8 if dtype.kind == "f" else 4
+    if dtype.kind not in "fiu" or dtype.itemsize > max_bytes:
         raise InputError(f"holds values of the type {dtype}, which are no samples; save them as complex64")
-    return SampleFormat.named(f"c{dtype.kind}{8 * dtype.itemsize}_{'be' if dtype.str[0] == '>' else 'le'}", "")
+    byte_order = "be" if dtype.str[0] == ">" else "le"
+    return SampleFormat.named(f"c{dtype.kind}{8 * dtype.itemsize}_{byte_order}", "")

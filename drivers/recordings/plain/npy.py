@@ -1,4 +1,4 @@
-"""NumPy's .npy files. Only the header is parsed, so nothing is ever unpickled."""
+"""Reads NumPy's .npy files. NumPy parses only the header, so nothing is ever unpickled."""
 
 import io
 import tokenize
@@ -10,18 +10,18 @@ from numpy.lib import format as npy_format
 from pdpdoa.common.errors import InputError
 
 from ..hints import Hints
-from .matrix import Matrix, Strip, format_of, orient, stored
+from .matrix import FileLayout, Matrix, format_of, matrix_in_file, orient
 
 #: NumPy refuses a header of over 10,000 characters, but only after it has read as much as the header claims.
-MOST_HEADER_BYTES = 1 << 16
+MAX_HEADER_BYTES = 1 << 16
 
 
 def open_npy(path: Path, hints: Hints, needed: int) -> Matrix:
     with path.open("rb") as file:
-        header = io.BytesIO(file.read(MOST_HEADER_BYTES))
+        header = io.BytesIO(file.read(MAX_HEADER_BYTES))
     try:
-        is_first = npy_format.read_magic(header)[0] == 1
-        read_header = npy_format.read_array_header_1_0 if is_first else npy_format.read_array_header_2_0
+        is_version_1 = npy_format.read_magic(header)[0] == 1
+        read_header = npy_format.read_array_header_1_0 if is_version_1 else npy_format.read_array_header_2_0
         shape, is_fortran, dtype = read_header(header)
     # Python's parser raises the last two for an expression that is nested too deeply.
     except (ValueError, TypeError, SyntaxError, tokenize.TokenError, MemoryError, RecursionError) as error:
@@ -30,13 +30,16 @@ def open_npy(path: Path, hints: Hints, needed: int) -> Matrix:
     if dtype.hasobject:
         raise InputError("holds pickled objects, which could run code and are never read; save one complex array")
     shape = shape[::-1] if is_fortran else shape
+    # From here on, `dtype` is that of I or Q alone, and `shape` counts complex samples.
     if dtype.kind == "c":
         dtype = np.dtype(f"{dtype.str[0]}f{dtype.itemsize // 2}")
     elif shape[-1:] == (2,):
         shape = shape[:-1]
     else:
         raise InputError("holds no complex numbers, nor I and Q side by side in its last dimension")
-    sample_format, (channels, samples, by_channel) = format_of(dtype), orient(shape, hints, needed)
-    if offset + 2 * dtype.itemsize * channels * samples > path.stat().st_size:
+    sample_format = format_of(dtype)
+    channels, samples, is_planar = orient(shape, hints, needed)
+    sample_bytes = 2 * dtype.itemsize
+    if offset + sample_bytes * channels * samples > path.stat().st_size:
         raise InputError("is shorter than its header says")
-    return stored(path, Strip(offset, 2 * dtype.itemsize, channels, samples, by_channel), sample_format)
+    return matrix_in_file(path, FileLayout(offset, sample_bytes, channels, samples, is_planar), sample_format)

@@ -1,20 +1,20 @@
-"""Interleaved samples as GNU Radio, UHD and rtl_sdr write them, with no header or with GNU Radio's inline ones."""
+"""Reads interleaved samples as GNU Radio, UHD and rtl_sdr write them, with no header or with GNU Radio's inline ones.
+
+A raw file does not say how many channels it interleaves, so the array's count is checked against the samples.
+"""
 
 import logging
-import math
 from pathlib import Path
 
-import numpy as np
-
-from pdpdoa.common.array_types import Samples
 from pdpdoa.common.errors import InputError
 
 from ...sample_format import SampleFormat
 from ...settings import MAX_SAMPLE_RATE_HZ
-from ..hints import Hints, ways_to_say
+from ..hints import Hints, how_to_set
 from ..names import pattern_of_siblings
 from .gnu_radio import Segments, first_header
-from .matrix import MOST_CHANNELS, Matrix, Strip, stored
+from .interleaving import estimate_channel_count
+from .matrix import MAX_CHANNELS, FileLayout, Matrix, matrix_in_file
 
 log = logging.getLogger(__name__)
 
@@ -28,17 +28,10 @@ DATATYPES = {
     "cu16": "cu16_le",
     "cu8": "cu8",
 }
-#: The count of channels is checked on this many samples from each of `LOOKS` places.
-LOOK_SAMPLES = 1 << 16
-LOOKS = 4
-#: All counts up to this are tried.
-MOST_TRIED = 64
-#: One count explains more than another if the gain is this many times what noise gives.
-BETTER = 12.0
-#: Fewer channels are believed only from a signal so far above the noise.
-CLEAR = 400.0
-#: A single channel is believed only if its phase also moves so clearly.
-MOVING = 100.0
+#: The channel count is checked on up to this many excerpts, spread over the file.
+MAX_EXCERPTS = 4
+#: The length of each excerpt.
+EXCERPT_SAMPLES = 1 << 16
 
 
 def datatype_of(path: Path, hints: Hints) -> str | None:
@@ -47,75 +40,71 @@ def datatype_of(path: Path, hints: Hints) -> str | None:
 
 
 def open_raw(path: Path, hints: Hints, needed: int) -> Matrix:
-    """With as many channels as are needed, unless the hints or a header say otherwise."""
-    header, size, open_file = first_header(path), path.stat().st_size, None
-    datatype, rate_hz, channels = datatype_of(path, hints), None, hints.file_channels
+    """Open the file as `needed` interleaved channels, unless the hints or a header give another count."""
+    header = first_header(path)
+    data_bytes = path.stat().st_size
+    datatype = datatype_of(path, hints)
+    open_file = None
+    rate_hz = None
     if header:
         if not header.datatype:
             raise InputError("holds 64-bit integers by its GNU Radio header, which are no samples")
         segments = Segments(path, header)
-        datatype, size, open_file = header.datatype, segments.starts[-1], segments.open
-        rate_hz = header.sample_rate_hz if 1 < header.sample_rate_hz <= MAX_SAMPLE_RATE_HZ else None
+        data_bytes = segments.starts[-1]
+        datatype = header.datatype
+        open_file = segments.open
+        if 1 < header.sample_rate_hz <= MAX_SAMPLE_RATE_HZ:
+            rate_hz = header.sample_rate_hz
     sample_format = SampleFormat.named(datatype or "", "--datatype")
-    value_bytes = 2 * sample_format.dtype.itemsize
-    if header and not channels and 1 < header.item_bytes // value_bytes <= MOST_CHANNELS:
-        channels = header.item_bytes // value_bytes
+    sample_bytes = 2 * sample_format.dtype.itemsize
+    channels = hints.file_channels
+    if header and not channels:
+        vector_length = header.item_bytes // sample_bytes
+        if 1 < vector_length <= MAX_CHANNELS:
+            channels = vector_length
 
     def as_matrix(count: int) -> Matrix:
-        strip = Strip(0, value_bytes, count, size // (count * value_bytes), by_channel=False)
-        return stored(path, strip, sample_format, rate_hz, open_file=open_file)
+        layout = FileLayout(0, sample_bytes, count, data_bytes // (count * sample_bytes), is_planar=False)
+        return matrix_in_file(path, layout, sample_format, rate_hz, open_file=open_file)
 
     if channels is None and needed > 1:
-        _check_count(path, as_matrix(1), needed)
+        _check_channel_count(path, as_matrix(1), needed)
     channels = channels or needed
-    if size % (channels * value_bytes):
+    if data_bytes % (channels * sample_bytes):
         log.warning("%s: does not end on a whole sample of %d channels; the rest is left out", path, channels)
     return as_matrix(channels)
 
 
-def _check_count(path: Path, as_one_channel: Matrix, channels: int) -> None:
-    """A wrong count would turn one signal's steps in time into a wavefront, and so into a confident wrong bearing."""
-    values = as_one_channel.samples
+def _check_channel_count(path: Path, as_one_channel: Matrix, expected: int) -> None:
+    """Refuse a file whose samples show another count.
+
+    With a wrong count, a signal's phase advance in time would pass for phase differences across the array, and give
+    a confident wrong bearing.
+    """
+    total = as_one_channel.samples
     with as_one_channel.open() as read:
-        starts = range(0, values, max(values // LOOKS + 1, LOOK_SAMPLES))
-        looks = [read(start, min(LOOK_SAMPLES, values - start))[0] for start in starts]
-    pattern = pattern_of_siblings(path, channels)
-    shown = [count for flat in looks if (count := _count_shown(flat, channels, bool(pattern)))]
-    if not shown or channels in shown:
-        return
-    seen, remedy = f"{shown[0]} interleaved channels", ways_to_say(f"file_channels={shown[0]}")
-    if shown[0] == 1 and pattern:
-        seen, remedy = "one channel of several files", f"name them all, as in '{pattern}'"
-    elif shown[0] == 1:
-        seen, remedy = "one channel, or channels one after another", "name a file for each channel"
-    elif shown[0] < channels:
-        remedy = f"describe those {shown[0]} antennas in [array]"
-    overrule = f". Only if you know that it interleaves {channels}, say so with --file-channels" * (shown[0] < channels)
-    raise InputError(f"looks like {seen}, and the array has {channels}; {remedy}{overrule}")
+        starts = range(0, total, max(total // MAX_EXCERPTS + 1, EXCERPT_SAMPLES))
+        excerpts = [read(start, min(EXCERPT_SAMPLES, total - start))[0] for start in starts]
+    pattern = pattern_of_siblings(path, expected)
+    estimates = [estimate_channel_count(excerpt, expected, has_siblings=bool(pattern)) for excerpt in excerpts]
+    counts = [count for count in estimates if count]
+    if counts and expected not in counts:
+        raise InputError(_wrong_count_message(counts[0], expected, pattern))
 
 
-def _count_shown(flat: Samples, expected: int, has_siblings: bool) -> int | None:
-    """The period with which the phase steps from each value to the next, if a signal shows one."""
-    with np.errstate(all="ignore"):
-        steps = flat[1:].astype(complex) * flat[:-1].conj()
-        steps = np.nan_to_num(steps / np.abs(steps), posinf=0, neginf=0)
-    counts = np.arange(1, max(MOST_TRIED, expected) + 1)
-    if len(steps) < 16 * counts[-1]:
-        return None
-    means = (steps[: len(steps) // count * count].reshape(-1, count).mean(axis=0) for count in counts)
-    explained = np.array([np.mean(np.abs(own) ** 2) for own in means])
-    noise = (1 - explained.max() + 1e-3) / len(steps)
-    # Beyond what the same count would find in noise. A multiple of the true count explains no more than it.
-    scores = explained - noise * (counts + BETTER * np.sqrt(counts))
-    best = int(counts[scores.argmax()])
-    if scores.max() < BETTER * noise * expected:
-        return None
-    if expected % best:
-        # Two carriers that beat can add a period of their own, but cannot take the channels' away.
-        own, other = explained[[expected - 1, best - 1]] - explained[math.gcd(best, expected) - 1]
-        is_absent = own < other / 1000 + noise * (expected + BETTER * math.sqrt(expected))
-        return best if best % expected and is_absent else expected
-    # A carrier at the very centre that all channels hear in phase never steps at all.
-    moves = abs(steps.mean() - abs(steps.mean())) ** 2 > MOVING * noise
-    is_clear = scores.max() > CLEAR * noise * expected and (best > 1 or moves or has_siblings)
-    return best if is_clear else expected
+def _wrong_count_message(found: int, expected: int, sibling_pattern: str | None) -> str:
+    if found == 1 and sibling_pattern:
+        seen = "one channel of several files"
+        remedy = f"name them all, as in '{sibling_pattern}'"
+    elif found == 1:
+        seen = "one channel, or channels one after another"
+        remedy = "name a file for each channel"
+    elif found < expected:
+        seen = f"{found} interleaved channels"
+        remedy = f"describe those {found} antennas in [array]"
+    else:
+        seen = f"{found} interleaved channels"
+        remedy = how_to_set(f"file_channels={found}")
+    if found < expected:
+        remedy += f". Only if you know that it interleaves {expected}, say so with --file-channels"
+    return f"looks like {seen}, and the array has {expected}; {remedy}"
