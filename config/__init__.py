@@ -1,1 +1,1 @@
-"""The configuration: its keys, and its file."""
+"""The configuration: its schema, how its TOML file is read and reviewed, and the files that it names."""

@@ -1,4 +1,7 @@
-"""Reads the TOML configuration, and explains what is wrong with it."""
+"""Reads the TOML configuration, validates it with Pydantic, and turns the first error into advice for the user.
+
+Misspelt keys are matched to known ones by difflib's similarity ratio.
+"""
 
 import difflib
 import os
@@ -7,7 +10,7 @@ import tomllib
 import typing
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pydantic import BaseModel, ValidationError
@@ -20,8 +23,26 @@ from pdpdoa.drivers.settings import SourceSettings
 
 from .schema import NO_POSITIONS, Config, default_config
 
+#: A larger file is refused.
 MAX_FILE_BYTES = 1 << 20
-KINDS = [model.model_fields["kind"].default for model in typing.get_args(SourceSettings)]
+#: What a word processor puts in place of quotes, minus signs and spaces.
+TYPOGRAPHIC_CHARACTERS = frozenset("“”‘’−\N{NO-BREAK SPACE}")
+#: Only this much of a faulty line is searched for a number with a unit.
+MAX_SEARCHED_CHARACTERS = 500
+#: A value of this length or more is not taken for a number with a unit.
+MAX_QUANTITY_CHARACTERS = 50
+#: A key so similar to one of its section's is taken for a typing error, even if another section has that very key.
+MIN_TYPO_SIMILARITY = 0.85
+#: The values that `source.kind` may have.
+SOURCE_KINDS = [model.model_fields["kind"].default for model in typing.get_args(SourceSettings)]
+
+
+class Key(NamedTuple):
+    #: The names of the tables that hold it, outermost first.
+    section: tuple[str, ...]
+    #: The kind of source that it belongs to, or None outside [source].
+    kind: str | None
+    name: str
 
 
 def load_config(path: Path | None) -> Config:
@@ -31,21 +52,31 @@ def load_config(path: Path | None) -> Config:
     try:
         document = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        pasted = set(text) & set("“”‘’−\N{NO-BREAK SPACE}")
-        hint = "; it has curly quotes, minus signs or spaces from a word processor" if pasted else ""
-        raise InputError(f"{path}: is not valid TOML: {error}{hint or _unit_hint(text, str(error))}") from None
+        raise InputError(f"{path}: is not valid TOML: {error}{_syntax_advice(text, str(error))}") from None
     return config_of(document, path)
 
 
-def _unit_hint(text: str, error: str) -> str:
-    number = re.search(r"at line ([0-9]+)", error)
-    line = "".join(text.split("\n")[int(number[1]) - 1 :][:1])[:500] if number else ""
-    pairs = re.findall(r"(\w+)\s*=\s*([^#=}]+?)\s*(?=[#}]|,\s*[a-z]|$)", line)
-    return next((_respelling(key, value) for key, value in pairs if value[-1].isalpha() or "," in value), "")
+def _syntax_advice(text: str, error: str) -> str:
+    """The likely cause of a TOML syntax error, such as `frequency_hz = 433 MHz`. Empty if none is known."""
+    if not TYPOGRAPHIC_CHARACTERS.isdisjoint(text):
+        return "; it has curly quotes, minus signs or spaces from a word processor"
+    line_number = re.search(r"at line ([0-9]+)", error)
+    lines = text.split("\n")
+    if not line_number or int(line_number[1]) > len(lines):
+        return ""
+    line = lines[int(line_number[1]) - 1][:MAX_SEARCHED_CHARACTERS]
+    # An inline table has several assignments on one line.
+    for key, value in re.findall(r"(\w+)\s*=\s*([^#=}]+?)\s*(?=[#}]|,\s*[a-z]|$)", line):
+        if value[-1].isalpha() or "," in value:
+            return _plain_number_advice(key, value)
+    return ""
 
 
-def _respelling(key: str, value: object) -> str:
-    spellings = plain_spellings(key, value) if isinstance(value, str) and len(value) < 50 else []
+def _plain_number_advice(key: str, value: object) -> str:
+    """How to write a value such as "433 MHz" as a plain number. Empty if it is no such value."""
+    if not isinstance(value, str) or len(value) >= MAX_QUANTITY_CHARACTERS:
+        return ""
+    spellings = plain_spellings(key, value)
     if not spellings:
         return ""
     unit = "hertz" if key.endswith("_hz") else "metres"
@@ -53,7 +84,7 @@ def _respelling(key: str, value: object) -> str:
 
 
 def config_from_mapping(sections: Mapping[str, Any]) -> Config:
-    """A program's own settings, in which NumPy's values, tuples and paths may stand for TOML's."""
+    """Validate settings from a Python program, in which NumPy's values, tuples and paths may stand for TOML's."""
     return config_of(_as_toml_values(sections), None)
 
 
@@ -68,7 +99,7 @@ def _as_toml_values(value: Any) -> Any:
 
 
 def config_of(document: dict[str, Any], path: Path | None) -> Config:
-    """Relative paths in the document start at the folder of its file, if it has one."""
+    """Validate a parsed document. Its relative paths start at the folder of its file, if it has one."""
     try:
         return Config.model_validate(document, context={"folder": path.parent if path else "."})
     except ValidationError as error:
@@ -79,54 +110,68 @@ def config_of(document: dict[str, Any], path: Path | None) -> Config:
 
 
 def _explain(finding: Mapping[str, Any]) -> str:
-    location, kind = list(finding["loc"]), None
-    if location[:1] == ["source"] and location[1:2] and location[1] in KINDS:
+    """Word one of Pydantic's errors for the user."""
+    location = list(finding["loc"])
+    kind = None
+    # Pydantic puts the union's tag into the location, as in ("source", "soapy", "gain_db").
+    if len(location) > 1 and location[0] == "source" and location[1] in SOURCE_KINDS:
         kind = location.pop(1)
     if finding["type"] == "union_tag_invalid":
         given = finding["ctx"]["tag"]
-        return f"source.kind: should be one of {', '.join(KINDS)}, not {given!r:.60}{_suggest(given, KINDS)}"
+        suggestion = _did_you_mean(given, SOURCE_KINDS)
+        return f"source.kind: should be one of {', '.join(SOURCE_KINDS)}, not {given!r:.60}{suggestion}"
     if finding["type"] == "extra_forbidden":
         return f"{key_path(location):.200}: {_unknown_key(location, kind)}"
     if location == ["array"] and finding["type"] == "missing":
         return f"array.positions_m: {NO_POSITIONS}"
     if location == ["band"] and finding["type"] == "list_type":
         return "band: each band needs double brackets, as in [[band]]"
-    spelling = _respelling(str(location[-1]), finding["input"]) if finding["type"] == "float_type" else ""
-    return ": ".join(filter(None, [key_path(location), cause(finding)])) + spelling
+    message = ": ".join(filter(None, [key_path(location), cause(finding)]))
+    if finding["type"] == "float_type":
+        message += _plain_number_advice(str(location[-1]), finding["input"])
+    return message
 
 
 def _unknown_key(location: list[str | int], kind: str | None) -> str:
-    *section, key = (part for part in location if isinstance(part, str))
+    """Say where an unknown key belongs, or which key may have been meant."""
+    *tables, name = (part for part in location if isinstance(part, str))
+    section = tuple(tables)
     known = list(known_keys())
-    here = [name for where, of_kind, name in known if where == tuple(section) and of_kind in (None, kind)]
-    kinds = [of_kind for where, of_kind, name in known if (where, name) == (tuple(section), key) and of_kind]
-    if kinds:
-        return f'is not a key of kind = "{kind}"; it belongs to {", ".join(kinds)}'
-    homes = [".".join(where) for where, _, name in known if name == key]
-    if homes and not difflib.get_close_matches(key, here, cutoff=0.85):
-        return "is an unknown key here; it belongs " + (f"in [{homes[0]}]" if homes[0] else "above the first section")
-    return "is an unknown key" + (_suggest(key, here) or f"; the keys here are {', '.join(here)}")
+    names_here = [key.name for key in known if key.section == section and key.kind in (None, kind)]
+    same_name = [key for key in known if key.name == name]
+    other_kinds = [key.kind for key in same_name if key.section == section and key.kind]
+    if other_kinds:
+        return f'is not a key of kind = "{kind}"; it belongs to {", ".join(other_kinds)}'
+    if same_name and not difflib.get_close_matches(name, names_here, cutoff=MIN_TYPO_SIMILARITY):
+        right_section = ".".join(same_name[0].section)
+        where = f"in [{right_section}]" if right_section else "above the first section"
+        return f"is an unknown key here; it belongs {where}"
+    advice = _did_you_mean(name, names_here) or f"; the keys here are {', '.join(names_here)}"
+    return f"is an unknown key{advice}"
 
 
-def _suggest(word: str, choices: list[str]) -> str:
+def _did_you_mean(word: str, choices: list[str]) -> str:
     word = word.lower()[:100]
-    close = difflib.get_close_matches(word, choices, n=1) or [c for c in choices if word and c.startswith(word)]
-    return f"; did you mean {close[0]}?" if close else ""
+    matches = difflib.get_close_matches(word, choices, n=1)
+    if word and not matches:
+        matches = [choice for choice in choices if choice.startswith(word)]
+    return f"; did you mean {matches[0]}?" if matches else ""
 
 
 def known_keys(
     model: type[BaseModel] = Config, section: tuple[str, ...] = (), kind: str | None = None
-) -> Iterator[tuple[tuple[str, ...], str | None, str]]:
-    """Every key, as its section, the source kind that it belongs to, and its name."""
+) -> Iterator[Key]:
+    """Every key of the schema, depth first."""
     if "kind" in model.model_fields:
         kind = model.model_fields["kind"].default
     for name, field in model.model_fields.items():
-        yield section, kind, name
+        yield Key(section, kind, name)
         for inner in _models_in(field.annotation):
             yield from known_keys(inner, (*section, name), kind)
 
 
 def _models_in(annotation: Any) -> Iterator[type[BaseModel]]:
+    """The models within a type annotation, such as a union's members or a list's items."""
     if not typing.get_args(annotation) and isinstance(annotation, type) and issubclass(annotation, BaseModel):
         yield annotation
     for argument in typing.get_args(annotation):

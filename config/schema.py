@@ -1,4 +1,4 @@
-"""The configuration's keys, defaults and limits. See docs/configuration.md."""
+"""The configuration's keys, defaults and limits, as a Pydantic model for each section. See docs/configuration.md."""
 
 import math
 import socket
@@ -41,17 +41,25 @@ from pdpdoa.location.settings import LocationSettings
 
 from .unit_errors import bandwidth_unit_error, frequency_unit_error, length_unit_error, offset_error, rate_unit_error
 
+#: The limit on the number of [[band]] sections.
 MAX_BANDS = 128
+#: The limit on `estimator.max_sources`.
 MAX_SOURCES = 8
+#: The limit on `estimator.window_s`.
 MAX_WINDOW_S = 600
-#: A burst's samples are held until it ends or is cut.
+#: The limit with bursts is lower, since a burst's samples are held in memory until it ends or is cut.
 MAX_BURST_WINDOW_S = 2
-#: Fewer samples than this in a window give no estimate of the noise, and so no honest error.
+#: Fewer samples than this in a window give no estimate of the noise, and so none of a bearing's error.
 MIN_WINDOW_SAMPLES = 2
+#: The limit on `scan.max_signals`.
 MAX_SIGNALS = 1024
+#: A band may pass the stream's edge by this share, so that rounding does not refuse one that just fits.
+EDGE_TOLERANCE = 1e-9
+#: The name of the band that is the whole stream, when neither a band nor a scan is configured.
 WIDEBAND = "wideband"
+#: The error for an array without a geometry.
 NO_POSITIONS = "is missing; give it, or for a circle, circle = { elements = 5, radius_m = 0.2 }"
-_NUMBERS = TypeAdapter(list[float])
+_FLOAT_LIST = TypeAdapter(list[float])
 
 
 def _plain_name(name: str) -> str:
@@ -62,7 +70,7 @@ def _plain_name(name: str) -> str:
 
 Name = Annotated[str, Field(max_length=200), AfterValidator(_plain_name)]
 FalseAlarm = Annotated[float, Field(ge=1e-30, le=0.25)]
-#: No `snr_db` is higher.
+#: No bearing reports a higher `snr_db`, so a higher threshold would pass nothing.
 SnrDb = Annotated[float, Field(ge=-100, le=70)]
 
 
@@ -72,7 +80,7 @@ class CircleSettings(Section):
 
 
 class ArraySettings(Section):
-    """Each validator sees the keys above its own, unless one of those is wrong, which is then reported first."""
+    """The order of the fields matters: a validator sees the earlier ones, unless they are wrong and reported first."""
 
     circle: CircleSettings | None = None
     #: From `circle`, if that is given.
@@ -95,8 +103,11 @@ class ArraySettings(Section):
     @classmethod
     def _range_is_usable(cls, angles_deg: Any, info: ValidationInfo) -> Range | None:
         check = check_fov if info.field_name == "fov_deg" else check_elevation
-        angles_deg = None if angles_deg is None else _NUMBERS.validate_python(angles_deg, strict=True)
-        return check(angles_deg, info.data.get("positions_m") or circle_positions(3, 1))
+        if angles_deg is not None:
+            angles_deg = _FLOAT_LIST.validate_python(angles_deg, strict=True)
+        # If the positions are wrong, that is reported first, and any circle can stand in for them.
+        positions_m = info.data.get("positions_m") or circle_positions(3, 1)
+        return check(angles_deg, positions_m)
 
     @model_validator(mode="after")
     def _one_channel_each(self) -> Self:
@@ -110,7 +121,7 @@ class ArraySettings(Section):
         return list(range(len(self.positions_m))) if self.channels is None else self.channels
 
     def at(self, frequency_hz: float, positions_m: Positions | None = None) -> ArrayModel:
-        """`positions_m` are a calibration's fitted ones."""
+        """The ideal array model at a frequency. A calibration's fitted `positions_m` replace the configured ones."""
         try:
             return ideal_array(positions_m or self.positions_m, frequency_hz, self.fov_deg, self.elevation_deg)
         except InputError as error:
@@ -118,7 +129,7 @@ class ArraySettings(Section):
             raise InputError(f"{unit_error}. As it is, {error}" if unit_error else str(error)) from None
 
     def unit_error_at(self, frequency_hz: float) -> str | None:
-        """If it is far too large or too small for the frequency."""
+        """Advice on units, if the array is far too large or too small for the frequency."""
         return self.too_large_at(frequency_hz) or frequency_unit_error("frequency_hz", frequency_hz, self.positions_m)
 
     def too_large_at(self, frequency_hz: float) -> str | None:
@@ -151,10 +162,15 @@ class SquelchSettings(Section):
     false_alarm: FalseAlarm = DEFAULT_FALSE_ALARM
     min_snr_db: SnrDb | None = None
 
-    def of(self, own: "BandSettings | ScanSettings | None") -> tuple[float, float]:
-        """The false-alarm probability and the least SNR, where a band or the scan may have its own."""
-        least_db = own.min_snr_db if own and own.min_snr_db is not None else self.min_snr_db
-        return (own and own.false_alarm) or self.false_alarm, -math.inf if least_db is None else least_db
+    def of(self, overrides: "BandSettings | ScanSettings | None") -> tuple[float, float]:
+        """The false-alarm probability and the minimum SNR in dB, after a band's or the scan's overrides."""
+        false_alarm = self.false_alarm
+        min_snr_db = self.min_snr_db
+        if overrides and overrides.false_alarm is not None:
+            false_alarm = overrides.false_alarm
+        if overrides and overrides.min_snr_db is not None:
+            min_snr_db = overrides.min_snr_db
+        return false_alarm, -math.inf if min_snr_db is None else min_snr_db
 
 
 class BandSettings(Section):
@@ -166,17 +182,19 @@ class BandSettings(Section):
 
     def outside(self, frequency_hz: float, sample_rate_hz: float) -> str | None:
         """Why the band does not fit into this stream, if it does not."""
-        if abs(self.frequency_hz - frequency_hz) + self.bandwidth_hz / 2 <= sample_rate_hz / 2 * (1 + 1e-9):
+        far_edge_offset_hz = abs(self.frequency_hz - frequency_hz) + self.bandwidth_hz / 2
+        if far_edge_offset_hz <= sample_rate_hz / 2 * (1 + EDGE_TOLERANCE):
             return None
         if self.bandwidth_hz > sample_rate_hz:
             return (
                 f"band {self.name!r} has a bandwidth_hz of {in_hertz(self.bandwidth_hz)}, and so is wider than the "
                 f"stream, whose sample rate is {in_hertz(sample_rate_hz, 'S/s')}"
             )
-        low, high = ((frequency_hz + side * sample_rate_hz / 2) / 1e6 for side in (-1, 1))
+        low_mhz = (frequency_hz - sample_rate_hz / 2) / 1e6
+        high_mhz = (frequency_hz + sample_rate_hz / 2) / 1e6
         return (
             f"band {self.name!r} (frequency_hz {self.frequency_hz / 1e6:.9g} MHz, bandwidth_hz {self.bandwidth_hz:g}) "
-            f"is outside the stream, which covers {low:.9g} to {high:.9g} MHz"
+            f"is outside the stream, which covers {low_mhz:.9g} to {high_mhz:.9g} MHz"
         )
 
 
@@ -231,6 +249,7 @@ class Config(Section):
         return source
 
     def window_fits(self, sample_rate_hz: float) -> bool:
+        """Whether a window holds enough samples at this rate, once its length is rounded."""
         return self.estimator.window_s * sample_rate_hz >= MIN_WINDOW_SAMPLES - 0.5
 
     @model_validator(mode="after")
@@ -249,26 +268,39 @@ class Config(Section):
                     f"estimator.window_s: is too short for band {band.name!r}; at a bandwidth_hz of "
                     f"{band.bandwidth_hz:g} it must be {needs}"
                 )
+        return self
+
+    @model_validator(mode="after")
+    def _pilot_is_usable(self) -> Self:
         pilot = self.calibration.pilot_band
-        if pilot is not None and pilot not in names:
+        if pilot is not None and pilot not in [band.name for band in self.band]:
             raise ValueError(f"calibration.pilot_band: no [[band]] is named {pilot!r}")
         if is_line(self.array.positions_m) and abs(wrapped_deg(self.calibration.pilot_angle_deg or 0.0)) > 90:
             raise ValueError(
                 "calibration.pilot_angle_deg: must be from -90 to 90, since a line cannot tell front from back"
             )
+        return self
+
+    @model_validator(mode="after")
+    def _bursts_have_a_squelch(self) -> Self:
         if self.estimator.bursts and not self.squelch.enabled:
             raise ValueError("estimator.bursts: needs the squelch, which finds the bursts")
         return self
 
     @property
     def bands(self) -> dict[str, BandSettings | None]:
-        """By name. None stands for the whole stream."""
-        return {band.name: band for band in self.band} or ({} if self.scan else {WIDEBAND: None})
+        """The bands by name. None stands for the whole stream."""
+        if not self.band and not self.scan:
+            return {WIDEBAND: None}
+        return {band.name: band for band in self.band}
 
     @property
     def band_names(self) -> list[str]:
         """Every `band` that a message can have."""
-        return [*self.bands, *[SCAN] * bool(self.scan)]
+        names = list(self.bands)
+        if self.scan:
+            names.append(SCAN)
+        return names
 
     def scan_layout(self, sample_rate_hz: float, window_samples: int | None = None) -> Layout:
         assert self.scan
@@ -282,30 +314,35 @@ class Config(Section):
                 raise InputError(
                     rate_unit_error(rate_hz) or f"estimator.window_s: must hold at least {MIN_WINDOW_SAMPLES} samples"
                 )
+        # The array model and the scan's layout are built only for the errors that they raise.
         for frequency_hz, sample_rate_hz in tunings:
             self.array.at(frequency_hz)
             if self.scan:
                 self.scan_layout(sample_rate_hz)
         for index, band in enumerate(self.band):
-            if all(problems := [band.outside(*tuning) for tuning in tunings]):
+            problems = [band.outside(*tuning) for tuning in tunings]
+            if all(problems):
                 raise InputError(f"{problems[0]}; {self.band_advice(index, tunings[0])}")
 
     def band_unit_error(self, index: int, tuning: tuple[float, float] | None) -> str | None:
-        key, frequency_hz = f"band[{index}].frequency_hz", self.band[index].frequency_hz
+        key = f"band[{index}].frequency_hz"
+        frequency_hz = self.band[index].frequency_hz
         as_offset = offset_error(key, frequency_hz, tuning) if tuning else None
         return as_offset or frequency_unit_error(key, frequency_hz, self.array.positions_m)
 
     def band_advice(self, index: int, tuning: tuple[float, float]) -> str:
-        """For a band that does not fit into this stream."""
-        if unit_error := self.band_unit_error(index, tuning) or rate_unit_error(tuning[1]):
+        """What to change when a band does not fit into a stream of this frequency and rate."""
+        _, rate_hz = tuning
+        unit_error = self.band_unit_error(index, tuning) or rate_unit_error(rate_hz)
+        if unit_error:
             return unit_error
-        if self.band[index].bandwidth_hz > tuning[1]:
+        if self.band[index].bandwidth_hz > rate_hz:
             return "make the band narrower"
         return "correct the band or the tuning"
 
     @property
     def highest_frequency_hz(self) -> float | None:
-        """At which the array is most ambiguous, if the configuration gives any."""
+        """The highest band's frequency, or else the source's. The array is most ambiguous there."""
         return max((band.frequency_hz for band in self.band), default=self.source.frequency_hz)
 
     @property

@@ -1,5 +1,6 @@
-"""The commented configuration that `pdpdoa init` writes."""
+"""Writes the commented starter configuration of `pdpdoa init`, and proposes an array size and a tuning for it."""
 
+import itertools
 import json
 import math
 import socket
@@ -8,18 +9,32 @@ from dataclasses import dataclass
 from pdpdoa.common.units import hertz_spelt, in_hertz
 from pdpdoa.estimation.arrays.layout import SPEED_OF_LIGHT_M_S
 
-from .unit_errors import USUAL_SPACING
+from .unit_errors import USUAL_SPACING_WAVELENGTHS
 
 #: The radii of KrakenRF's printed templates.
 TEMPLATE_RADII_M = (0.1, 0.15, 0.2, 0.25)
-#: One is proposed if it keeps neighbours within this range of wavelengths.
-TEMPLATE_SPACINGS = (0.3, 0.46)
-#: The receiver is tuned this far below the band's edge, so that its DC and the band's image miss the band.
+#: The templates are for this many antennas.
+TEMPLATE_ELEMENTS = 5
+#: A template is proposed only if it puts neighbours at least this far apart.
+MIN_TEMPLATE_SPACING_WAVELENGTHS = 0.3
+#: It must also put them at most this far apart.
+MAX_TEMPLATE_SPACING_WAVELENGTHS = 0.46
+#: The spacing for a circle of three antennas or of an even number, which becomes ambiguous sooner than others.
+CLOSE_SPACING_WAVELENGTHS = 0.33
+#: The spacing for two antennas, which are ambiguous from half a wavelength on.
+PAIR_SPACING_WAVELENGTHS = 0.45
+#: The receiver is tuned this far below the band's edge, so that DC and the band's IQ image miss the band.
 TUNING_GAP_HZ = 200e3
+#: The tuning is rounded up to a multiple of this.
+TUNING_STEP_HZ = 10e3
 #: The KrakenSDR's usual rate, which suits other receivers too.
-RATE_HZ = 2.4e6
-#: A wider band gets a rate of this many times its width, which leaves room for the receiver's own filter.
+USUAL_RATE_HZ = 2.4e6
+#: A wider band gets a rate of this many times its width, which leaves room for the receiver's filter.
 RATE_PER_BANDWIDTH = 1.25
+#: That rate is rounded up to a multiple of this.
+RATE_STEP_HZ = 100e3
+#: The simulator's phase errors in the commented example. They repeat for further channels.
+EXAMPLE_PHASE_ERRORS_DEG = (0, 25, -40, 15, 30)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,34 +53,47 @@ class Starter:
             "# Lengths are in metres, angles in degrees and frequencies in hertz: 433.92 MHz is 433.92e6.\n"
             f"station = {_quoted(socket.gethostname())}  # Give each station a name of its own.\n"
         )
-        return "\n".join([head, self._array(), self._source(), self._band(), _REST])
+        return "\n".join([head, self._array(), self._source(), self._band(), _OPTIONAL_SECTIONS])
 
     def _array(self) -> str:
         if self.elements == 2:
-            apart_m = 2 * self.radius_m if self.radius_m else _rounded(0.45 * SPEED_OF_LIGHT_M_S / self.frequency_hz)
+            if self.radius_m:
+                spacing_m = 2 * self.radius_m
+            else:
+                spacing_m = _to_two_digits(PAIR_SPACING_WAVELENGTHS * SPEED_OF_LIGHT_M_S / self.frequency_hz)
             return (
                 "[array]\n# Two antennas side by side: channel 0 on the left, and channel 1 this far to its right.\n"
-                f"# They cannot tell front from back.\npositions_m = [0.0, {apart_m}]\n"
+                f"# They cannot tell front from back.\npositions_m = [0.0, {spacing_m}]\n"
             )
         radius_m = self.radius_m or proposed_radius_m(self.elements, self.frequency_hz)
-        apart_m = 2 * radius_m * math.sin(math.pi / self.elements)
+        spacing_m = 2 * radius_m * math.sin(math.pi / self.elements)
         return (
             "[array]\n# Antenna 0 points forward, the others follow clockwise seen from above, and each feeds\n"
-            f"# the channel of its number. At this radius, neighbours are {apart_m:.3g} m apart.\n"
+            f"# the channel of its number. At this radius, neighbours are {spacing_m:.3g} m apart.\n"
             f"circle = {{ elements = {self.elements}, radius_m = {radius_m:g} }}\n"
         )
 
+    def _sample_rate_hz(self) -> float:
+        if self.kind not in ("sim", "soapy"):
+            return USUAL_RATE_HZ
+        return max(USUAL_RATE_HZ, math.ceil(RATE_PER_BANDWIDTH * self.bandwidth_hz / RATE_STEP_HZ) * RATE_STEP_HZ)
+
+    def _tuned_hz(self, rate_hz: float) -> float:
+        """Offset tuning: below the band, but no further than keeps the band within the stream."""
+        wanted_offset_hz = TUNING_GAP_HZ + self.bandwidth_hz / 2
+        max_offset_hz = rate_hz / 2 - self.bandwidth_hz / 2
+        offset_hz = min(wanted_offset_hz, max_offset_hz, self.frequency_hz / 4)
+        rounded_hz = math.ceil((self.frequency_hz - offset_hz) / TUNING_STEP_HZ) * TUNING_STEP_HZ
+        return min(rounded_hz, self.frequency_hz)
+
     def _source(self) -> str:
-        rate_hz = RATE_HZ
-        if self.kind in ("sim", "soapy"):
-            rate_hz = max(RATE_HZ, math.ceil(RATE_PER_BANDWIDTH * self.bandwidth_hz / 100e3) * 100e3)
+        rate_hz = self._sample_rate_hz()
+        tuned_hz = self._tuned_hz(rate_hz)
         rate = f"sample_rate_hz = {hertz_spelt(rate_hz)}"
-        gap_hz = min(TUNING_GAP_HZ + self.bandwidth_hz / 2, rate_hz / 2 - self.bandwidth_hz / 2, self.frequency_hz / 4)
-        tuned_hz = min(math.ceil((self.frequency_hz - gap_hz) / 10e3) * 10e3, self.frequency_hz)
         tuning = (
             f"frequency_hz = {hertz_spelt(tuned_hz)}  # The tuning: beside the signal, since the centre is notched."
         )
-        errors_deg = [(0, 25, -40, 15, 30)[channel % 5] for channel in range(self.elements)]
+        errors_deg = list(itertools.islice(itertools.cycle(EXAMPLE_PHASE_ERRORS_DEG), self.elements))
         lines = {
             "sim": [
                 tuning,
@@ -114,15 +142,20 @@ class Starter:
 
 
 def proposed_radius_m(elements: int, frequency_hz: float) -> float:
-    per_spacing_m = SPEED_OF_LIGHT_M_S / frequency_hz / (2 * math.sin(math.pi / elements))
-    # With an even count, or only three, opposite directions look alike sooner.
-    spacing = USUAL_SPACING if elements % 2 and elements > 3 else 0.33
-    template_m = min(TEMPLATE_RADII_M, key=lambda radius_m: abs(radius_m - spacing * per_spacing_m))
-    fits = elements == 5 and TEMPLATE_SPACINGS[0] <= template_m / per_spacing_m <= TEMPLATE_SPACINGS[1]
-    return template_m if fits else _rounded(spacing * per_spacing_m)
+    """The radius of a uniform circular array: r = d / (2 sin(π / N)), for N antennas with neighbours d apart."""
+    # At this radius, neighbours are one wavelength apart.
+    unit_radius_m = SPEED_OF_LIGHT_M_S / frequency_hz / (2 * math.sin(math.pi / elements))
+    is_ambiguous_sooner = elements % 2 == 0 or elements <= 3
+    spacing_wavelengths = CLOSE_SPACING_WAVELENGTHS if is_ambiguous_sooner else USUAL_SPACING_WAVELENGTHS
+    ideal_m = spacing_wavelengths * unit_radius_m
+    if elements == TEMPLATE_ELEMENTS:
+        template_m = min(TEMPLATE_RADII_M, key=lambda radius_m: abs(radius_m - ideal_m))
+        if MIN_TEMPLATE_SPACING_WAVELENGTHS <= template_m / unit_radius_m <= MAX_TEMPLATE_SPACING_WAVELENGTHS:
+            return template_m
+    return _to_two_digits(ideal_m)
 
 
-def _rounded(length_m: float) -> float:
+def _to_two_digits(length_m: float) -> float:
     return float(f"{length_m:.2g}")
 
 
@@ -130,7 +163,7 @@ def _quoted(text: str) -> str:
     return json.dumps(text, ensure_ascii=False)
 
 
-_REST = """# The sections below are optional. To use one, take the # from its lines.
+_OPTIONAL_SECTIONS = """# The sections below are optional. To use one, take the # from its lines.
 
 # Without a band for it, find every signal in the stream.
 # [scan]

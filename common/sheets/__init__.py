@@ -1,1 +1,1 @@
-"""CSV as people type it and spreadsheets save it."""
+"""A tolerant CSV reader, for sheets as people type them and as spreadsheets in any locale save them."""

@@ -9,9 +9,10 @@ from typing import NamedTuple
 from ..errors import InputError
 
 #: A quote that is still open after this many lines is a stray one.
-MOST_LINES_IN_A_RECORD = 200
+MAX_RECORD_LINES = 200
 #: A line with this many numbers looks like a row. Every kind of sheet needs as many.
-NUMBERS_IN_A_ROW = 3
+MIN_NUMBERS_PER_ROW = 3
+#: Quotes, a sign and a hemisphere's letter may come before the first digit.
 _STARTS_WITH_A_NUMBER = re.compile(r"""[\s"'+−–-]*[NSEW]?\s*[.,]?[0-9]""")
 
 
@@ -25,16 +26,16 @@ class Record(NamedTuple):
 
 
 class Lines:
-    """Lines of text, numbered from 1, that can be read ahead."""
+    """Lines of text, numbered from 1, with lookahead."""
 
     def __init__(self, lines: Iterable[str]) -> None:
         self._source = iter(lines)
         self._ahead: deque[str] = deque()
-        #: That of the next line.
+        #: The number of the next line.
         self.number = 1
 
     def peek(self, index: int = 0) -> str | None:
-        """The line so many after the next, or None past the end."""
+        """The line `index` lines after the next one, or None past the end."""
         while len(self._ahead) <= index:
             if (line := next(self._source, None)) is None:
                 return None
@@ -68,27 +69,37 @@ def next_record(lines: Lines, delimiter: str, width: int | None) -> Record:
     except csv.Error as error:
         raise InputError(f"line {lines.number} cannot be split into cells: {error}") from None
     # Two ditto marks on a line look like the quotes around one cell.
-    if '"' in unquoted and record.lines == 1 and len(record.cells) < len(unquoted) == width:
+    has_ditto_mark = '"' in unquoted
+    fits_only_unquoted = len(unquoted) == width and len(record.cells) < len(unquoted)
+    if has_ditto_mark and record.lines == 1 and fits_only_unquoted:
         return Record(unquoted)
     return record
 
 
 def _quoted_record(lines: Lines, delimiter: str, width: int | None) -> Record | None:
-    """None if its quote is a stray one: it is never closed, or is closed by another row's stray quote."""
+    """Read a record by RFC 4180. None if its quote is a stray one: never closed, or closed by another stray quote."""
     taken: list[str] = []
     is_left_open = False
 
-    def continued() -> Iterator[str]:
+    def take_lines() -> Iterator[str]:
         nonlocal is_left_open
-        while len(taken) < MOST_LINES_IN_A_RECORD and (line := lines.peek(len(taken))) is not None:
+        while len(taken) < MAX_RECORD_LINES:
+            line = lines.peek(len(taken))
+            if line is None:
+                break
             taken.append(line)
             yield line
         is_left_open = True
 
-    cells = [cell.strip() for cell in next(csv.reader(continued(), delimiter=delimiter, skipinitialspace=True))]
+    reader = csv.reader(take_lines(), delimiter=delimiter, skipinitialspace=True)
+    cells = [cell.strip() for cell in next(reader)]
     if is_left_open:
         return None
-    if len(taken) == 1 or sum(looks_like_row(line, delimiter) for line in taken) <= (0 if width is None else 1):
+    if len(taken) == 1:
+        return Record(cells)
+    # Of a row's lines one may look like a row, and of a header's none.
+    max_row_like_lines = 0 if width is None else 1
+    if sum(looks_like_row(line, delimiter) for line in taken) <= max_row_like_lines:
         return Record(cells, len(taken))
     # A closing quote follows text and ends its cell. A ditto mark, or another stray quote, starts one.
     mark = re.escape(delimiter)
@@ -101,9 +112,12 @@ def _quoted_record(lines: Lines, delimiter: str, width: int | None) -> Record | 
 def _with_stray_quote(line: str, delimiter: str, width: int | None) -> Record:
     """The quote is taken for an ordinary character. In the last column, delimiters after it are too."""
     *cells, rest = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-    cells += [f'"{rest}'] if len(cells) + 1 == width else f'"{rest}'.split(delimiter)
+    rest = f'"{rest}'
+    is_last_column = len(cells) + 1 == width
+    cells += [rest] if is_last_column else rest.split(delimiter)
     return Record([cell.strip() for cell in cells], has_stray_quote=True)
 
 
 def looks_like_row(line: str, delimiter: str) -> bool:
-    return sum(bool(_STARTS_WITH_A_NUMBER.match(cell)) for cell in line.split(delimiter)) >= NUMBERS_IN_A_ROW
+    numbers = [cell for cell in line.split(delimiter) if _STARTS_WITH_A_NUMBER.match(cell)]
+    return len(numbers) >= MIN_NUMBERS_PER_ROW

@@ -1,5 +1,6 @@
-"""Keeps users' text from being run as a formula by a spreadsheet."""
+"""Prevents CSV formula injection: text that a spreadsheet would run as a formula is escaped with an apostrophe."""
 
+#: A spreadsheet takes a cell that starts with one of these for a formula.
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
 

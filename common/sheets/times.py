@@ -1,37 +1,51 @@
-"""Times as they stand in a cell."""
+"""Parses the time in a cell: ISO 8601, a few other unambiguous date formats, or a Unix time in any common unit."""
 
 import contextlib
 import datetime
+import itertools
 import re
 from decimal import Decimal
 
-#: A bare number is a Unix time if it lies between these, in seconds or in a smaller unit: the years 2001 to 2100.
-UNIX_TIMES_S = (1e9, 4.1e9)
+#: A bare number is a Unix time only from the year 2001 on. The range also tells its unit.
+MIN_UNIX_TIME_S = 1e9
+#: That range ends at about the year 2100.
+MAX_UNIX_TIME_S = 4.1e9
+#: The units that a Unix time may have.
 NS_PER_UNIT = {"seconds": 10**9, "milliseconds": 10**6, "microseconds": 10**3, "nanoseconds": 1}
+#: A date in an earlier year is not accepted.
+MIN_YEAR = 1971
+#: A date in a later year is not accepted.
+MAX_YEAR = 2200
 _EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
 #: Python would read the minutes of 10.15 as a fraction, and the end of 10:15-10:20 as a zone.
 _ISO_BY_ACCIDENT = re.compile(r" [0-9]{2}([.,]|:[0-9]{2}-[0-9]{2}:[0-9]{2}$)")
-#: Besides ISO 8601. With slashes and the year last, nothing tells the day from the month.
-_FORMATS = [
-    f"{date} {clock}"
-    for date in ("%Y-%m-%d", "%Y/%m/%d", "%d.%m.%Y")
-    for clock in ("%H:%M", "%H:%M:%S", "%I:%M %p", "%I:%M:%S %p")
-]
+#: The dates besides ISO 8601. Slashes with the year last are left out, since nothing tells the day from the month.
+_DATE_FORMATS = ("%Y-%m-%d", "%Y/%m/%d", "%d.%m.%Y")
+#: The times of day that may follow them.
+_CLOCK_FORMATS = ("%H:%M", "%H:%M:%S", "%I:%M %p", "%I:%M:%S %p")
+_FORMATS = [f"{date} {clock}" for date, clock in itertools.product(_DATE_FORMATS, _CLOCK_FORMATS)]
 
 
 def parse_time_ns(cell: str, is_utc: bool) -> int | None:
     """A date with its time, or a Unix time. Without a zone it is this computer's local time, unless `is_utc`."""
     if re.fullmatch(r"[0-9]{10,19}([.,][0-9]{1,30})?", cell):
-        value = Decimal(cell.replace(",", "."))
-        times_ns = (int(value * factor) for factor in NS_PER_UNIT.values())
-        return next((time_ns for time_ns in times_ns if UNIX_TIMES_S[0] <= time_ns / 1e9 <= UNIX_TIMES_S[1]), None)
+        return _unix_time_ns(Decimal(cell.replace(",", ".")))
     text = re.sub(r"(UTC|GMT|Z)$", "", cell, flags=re.IGNORECASE).strip()
+    has_utc_suffix = text != cell
     when = _date_and_time(text)
-    if when is None or not 1971 <= when.year <= 2200:
+    if when is None or not MIN_YEAR <= when.year <= MAX_YEAR:
         return None
-    if when.tzinfo is None and (is_utc or text != cell):
+    if when.tzinfo is None and (is_utc or has_utc_suffix):
         when = when.replace(tzinfo=datetime.UTC)
     return (when.astimezone() - _EPOCH) // datetime.timedelta(microseconds=1) * 1000
+
+
+def _unix_time_ns(value: Decimal) -> int | None:
+    for ns_per_unit in NS_PER_UNIT.values():
+        time_ns = int(value * ns_per_unit)
+        if MIN_UNIX_TIME_S <= time_ns / 1e9 <= MAX_UNIX_TIME_S:
+            return time_ns
+    return None
 
 
 def _date_and_time(text: str) -> datetime.datetime | None:
