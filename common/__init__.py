@@ -1,1 +1,1 @@
-"""What is not about radio. Nothing here is public."""
+"""General helpers that know nothing of radio: errors, files, units, settings and SIMD. Nothing here is public."""

@@ -1,10 +1,17 @@
-"""Network addresses as users write them."""
+"""Parses and checks network addresses as users write them: host:port, and ZeroMQ endpoints."""
 
 import re
 
 from .errors import InputError
 
+#: Where the daemon publishes, and its clients listen, unless they are told otherwise.
 DEFAULT_ENDPOINT = "tcp://127.0.0.1:5556"
+#: A port number has 16 bits.
+MAX_PORT = 65535
+#: A host name of up to the 253 characters that DNS allows, or an IP address with any zone.
+_HOST = re.compile(r"[\w.:%-]{1,253}", re.ASCII)
+#: A ZeroMQ endpoint. Its one group is the TCP port, or * for any free one.
+_ENDPOINT = re.compile(r"tcp://[\w.*:%\[\]-]+:(\*|[0-9]{1,5})|ipc://[^\0]+", re.ASCII)
 
 
 def split_address(text: str, default_port: int | None = None) -> tuple[str, int]:
@@ -13,15 +20,15 @@ def split_address(text: str, default_port: int | None = None) -> tuple[str, int]
     if default_port and (not colon or text.endswith("]")):
         host, colon, port = text, ":", str(default_port)
     host = host.removeprefix("[").removesuffix("]")
-    if not (colon and port.isdecimal() and len(port) <= 5 and int(port) <= 65535) or not re.fullmatch(
-        r"[\w.:%-]{1,253}", host, re.ASCII
-    ):
+    has_port = colon and port.isdecimal() and len(port) <= 5 and int(port) <= MAX_PORT
+    if not (has_port and _HOST.fullmatch(host)):
         raise ValueError('must be host:port, such as "127.0.0.1:5000"')
     return host, int(port)
 
 
 def check_endpoint(endpoint: str) -> str:
-    match = re.fullmatch(r"tcp://[\w.*:%\[\]-]+:(\*|[0-9]{1,5})|ipc://[^\0]+", endpoint, re.ASCII)
-    if not match or int((match[1] or "0").replace("*", "0")) > 65535:
+    match = _ENDPOINT.fullmatch(endpoint)
+    has_port_number = match and match[1] not in (None, "*")
+    if not match or (has_port_number and int(match[1]) > MAX_PORT):
         raise InputError(f'an endpoint should look like "{DEFAULT_ENDPOINT}" or "ipc://path", not {endpoint!r:.100}')
     return endpoint

@@ -9,3 +9,5 @@ Integers = NDArray[np.int64]
 Booleans = NDArray[np.bool_]
 #: A receiver's samples, [channels, samples] unless stated otherwise.
 Samples = NDArray[np.complex64]
+#: The size of one of those samples.
+SAMPLE_BYTES = 8

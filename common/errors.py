@@ -10,7 +10,7 @@ class InputError(ValueError):
 
 @contextlib.contextmanager
 def blaming(name: object) -> Iterator[None]:
-    """Put a file's name, if there is one, before the errors that follow from it."""
+    """Prefix any `InputError` raised inside with `name`, usually a file's, if there is one."""
     try:
         yield
     except InputError as error:

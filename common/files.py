@@ -1,4 +1,4 @@
-"""Careful reading and writing of the small files that users keep."""
+"""Reads users' files with size limits and detection of their text encoding, and writes files atomically."""
 
 import codecs
 import contextlib
@@ -20,6 +20,7 @@ log = logging.getLogger(__name__)
 MAX_LINE_CHARACTERS = 1 << 20
 #: What the error handler "surrogateescape" makes of a byte that is not UTF-8.
 _UNDECODED_BYTE = re.compile("[\udc80-\udcff]")
+#: The warning for a file in a legacy encoding. It takes the file's name.
 _NOT_UTF8 = "%s: is not UTF-8, so it is read as Windows-1252 and names in it may be garbled"
 
 
@@ -54,8 +55,11 @@ def read_lines(path: Path) -> Iterator[str]:
     """The lines of a file or a pipe of any length, in the encodings of `decode_text`."""
     try:
         with path.open("rb") as file:
-            encoding, has_warned = _utf16_encoding(file.peek(2)), False
-            text = io.TextIOWrapper(file, encoding or "utf-8", "replace" if encoding else "surrogateescape")
+            if encoding := _utf16_encoding(file.peek(2)):
+                text = io.TextIOWrapper(file, encoding, errors="replace")
+            else:
+                text = io.TextIOWrapper(file, "utf-8", errors="surrogateescape")
+            has_warned = False
             while line := text.readline(MAX_LINE_CHARACTERS):
                 line = line.removeprefix("\ufeff")  # Files that were joined have a byte order mark each.
                 if not line.isascii() and _UNDECODED_BYTE.search(line):
@@ -69,6 +73,7 @@ def read_lines(path: Path) -> Iterator[str]:
 
 
 def _utf16_encoding(start: bytes) -> str | None:
+    """Detects UTF-16 by its byte order mark, or else by the zero byte of a first character that is ASCII."""
     if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return "utf-16"
     if len(start) > 1 and start[:2].count(0) == 1:

@@ -1,4 +1,4 @@
-"""The building blocks of the configuration's sections."""
+"""The base model and the field types that the configuration's sections share."""
 
 import os
 from pathlib import Path
@@ -7,14 +7,15 @@ from typing import Annotated, Any
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo
 
 
-def _from_file_folder(text: str, info: ValidationInfo) -> str:
+def _resolve_path(text: str, info: ValidationInfo) -> str:
+    """Expands ~, and takes a relative path from the folder of the file that is being validated."""
     if not text or "\0" in text:
         raise ValueError("must be a file's path")
     folder = Path((info.context or {}).get("folder", "."))
     return str(folder / os.path.expanduser(text))
 
 
-def _one_or_several(paths: Any) -> Any:
+def _as_path_list(paths: Any) -> Any:
     if isinstance(paths, str):
         return [paths]
     if not (isinstance(paths, list) and paths):
@@ -22,9 +23,12 @@ def _one_or_several(paths: Any) -> Any:
     return paths
 
 
-RelativePath = Annotated[str, AfterValidator(_from_file_folder)]
-RelativePaths = Annotated[list[RelativePath], BeforeValidator(_one_or_several)]
+#: A path, which may be relative to the configuration file.
+RelativePath = Annotated[str, AfterValidator(_resolve_path)]
+#: One such path or a list of them, always stored as a list.
+RelativePaths = Annotated[list[RelativePath], BeforeValidator(_as_path_list)]
 Seconds = Annotated[float, Field(gt=0, le=1e6)]
+#: Text without NUL characters, so that it is safe to pass to a C library.
 Text = Annotated[str, Field(max_length=1000, pattern=r"^[^\x00]*$")]
 
 

@@ -1,31 +1,42 @@
-"""Numbers with units, as people type and read them."""
+"""Parses and formats frequencies and lengths with SI prefixes, such as 433.92 MHz and 24 cm."""
 
 import re
 
-_PREFIXES = {"": 0, "k": 3, "m": 6, "g": 9}
+#: The power of ten of each prefix of a frequency. Case is ignored, so m is mega.
+_PREFIX_EXPONENTS = {"": 0, "k": 3, "m": 6, "g": 9}
+#: A frequency or a sample rate. The groups are the number and the prefix.
 _HERTZ = re.compile(r"([-+]?[0-9_]*[.,]?[0-9]+(?:e[-+]?[0-9]{1,2})?)\s*([kmg]?)\s*(?:hz|s/s|sps|s)?", re.IGNORECASE)
+#: A length. The groups are the number and the prefix.
 _METRES = re.compile(r"([-+]?[0-9]*[.,]?[0-9]+)\s*(c|m|)m")
 #: A comma in this place can mark thousands as well as decimals.
 _THOUSANDS = re.compile(r"[-+]?[1-9][0-9]*,[0-9]{3}")
-#: Above these values, such a comma marks decimals: 433,920 MHz does not mean 434 GHz.
-HIGHEST_USUAL_CARRIER_HZ = 20e9
-HIGHEST_USUAL_RATE_HZ = 1e9
-LONGEST_USUAL_M = 1000.0
+#: Such a comma marks decimals if thousands would give a carrier above this: 433,920 MHz does not mean 434 GHz.
+MAX_PLAUSIBLE_CARRIER_HZ = 20e9
+#: The same limit for sample rates, bandwidths and all other keys in hertz.
+MAX_PLAUSIBLE_RATE_HZ = 1e9
+#: The same limit for lengths.
+MAX_PLAUSIBLE_LENGTH_M = 1000.0
 
 
 def spelt(number: float, exponent: int) -> str:
-    """As TOML and the command line take it, such as 433.92e6."""
-    return f"{number:.12g}e{exponent}" if exponent and "e" not in f"{number:.12g}" else f"{number * 10**exponent:.12g}"
+    """number · 10^exponent as TOML and the command line take it, such as 433.92e6."""
+    mantissa = f"{number:.12g}"
+    if exponent and "e" not in mantissa:
+        return f"{mantissa}e{exponent}"
+    return f"{number * 10**exponent:.12g}"
 
 
 def hertz_spelt(hertz: float) -> str:
-    exponent = _exponent(hertz)
+    """A frequency for the user to type, such as 433.92e6."""
+    exponent = _prefix_exponent(hertz)
     return spelt(hertz / 10**exponent, exponent)
 
 
 def in_hertz(hertz: float, unit: str = "Hz") -> str:
-    exponent = _exponent(hertz)
-    return f"{hertz / 10**exponent:.9g} {('', 'k', 'M')[exponent // 3]}{unit}"
+    """A frequency for the user to read, such as 433.92 MHz."""
+    exponent = _prefix_exponent(hertz)
+    prefix = {0: "", 3: "k", 6: "M"}[exponent]
+    return f"{hertz / 10**exponent:.9g} {prefix}{unit}"
 
 
 def plain_spellings(key: str, text: str) -> list[str]:
@@ -34,21 +45,29 @@ def plain_spellings(key: str, text: str) -> list[str]:
     There are two if a comma can mark thousands or decimals, as in 2,400 MHz. The first then takes it for thousands.
     """
     if key.endswith("_hz") and (match := _HERTZ.fullmatch(text.strip())):
-        exponent = _PREFIXES[match[2].lower()]
-        highest_hz = HIGHEST_USUAL_CARRIER_HZ if key.endswith("frequency_hz") else HIGHEST_USUAL_RATE_HZ
-        return [spelt(number, exponent) for number in _readings(match[1], highest_hz / 10**exponent)]
+        exponent = _PREFIX_EXPONENTS[match[2].lower()]
+        max_hz = MAX_PLAUSIBLE_CARRIER_HZ if key.endswith("frequency_hz") else MAX_PLAUSIBLE_RATE_HZ
+        return [spelt(number, exponent) for number in _interpretations(match[1], max_hz / 10**exponent)]
     if key.endswith("_m") and (match := _METRES.fullmatch(text.strip())):
         per_metre = {"c": 100, "m": 1000, "": 1}[match[2]]
-        return [f"{number / per_metre:.12g}" for number in _readings(match[1], LONGEST_USUAL_M * per_metre)]
+        numbers = _interpretations(match[1], MAX_PLAUSIBLE_LENGTH_M * per_metre)
+        return [f"{number / per_metre:.12g}" for number in numbers]
     return []
 
 
-def _readings(text: str, highest: float) -> list[float]:
+def _interpretations(text: str, max_plausible: float) -> list[float]:
+    """The values that a number may have, with a comma as a thousands separator and as a decimal point."""
     decimal = float(text.replace("_", "").replace(",", "."))
-    if _THOUSANDS.fullmatch(text) and abs(thousands := float(text.replace(",", ""))) <= highest:
-        return [thousands, decimal]
+    if _THOUSANDS.fullmatch(text):
+        thousands = float(text.replace(",", ""))
+        if abs(thousands) <= max_plausible:
+            return [thousands, decimal]
     return [decimal]
 
 
-def _exponent(hertz: float) -> int:
-    return 6 if abs(hertz) >= 1e6 else 3 if abs(hertz) >= 1e3 else 0
+def _prefix_exponent(hertz: float) -> int:
+    if abs(hertz) >= 1e6:
+        return 6
+    if abs(hertz) >= 1e3:
+        return 3
+    return 0

@@ -1,4 +1,4 @@
-"""Real time for sources that could run faster."""
+"""Paces a source that could run faster, such as the simulator or a recording, to real time."""
 
 import time
 from abc import abstractmethod
@@ -7,7 +7,7 @@ from .source import Block, Idle, Source
 from .timeline import HostTimeline
 
 #: The longest single wait, so that a source stays quick to stop.
-LONGEST_WAIT_S = 0.1
+MAX_SLEEP_S = 0.1
 
 
 class PacedSource(Source):
@@ -19,7 +19,7 @@ class PacedSource(Source):
 
     @abstractmethod
     def _next_block(self) -> Block | None:
-        """Stamped by `_timeline`. None if there is none yet."""
+        """The next block, stamped by `_timeline`, or None if there is none yet."""
 
     def read(self) -> Block | Idle:
         self._ready = self._ready or self._next_block()
@@ -27,8 +27,8 @@ class PacedSource(Source):
             return Idle()
         remaining_s = -self._timeline.late_s()
         if remaining_s > 0:
-            time.sleep(min(remaining_s, LONGEST_WAIT_S))
-        if remaining_s > LONGEST_WAIT_S:
+            time.sleep(min(remaining_s, MAX_SLEEP_S))
+        if remaining_s > MAX_SLEEP_S:
             return Idle()
         block, self._ready = self._ready, None
         return block

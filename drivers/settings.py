@@ -8,12 +8,15 @@ from pdpdoa.common.addresses import split_address
 from pdpdoa.common.settings import RelativePaths, Seconds, Section, Text
 from pdpdoa.estimation.arrays.layout import MAX_ELEMENTS
 
+#: Bounds the memory of one block, to 8 MiB a channel.
 MAX_BLOCK_SAMPLES = 1 << 20
+#: A higher sample rate, in a setting or in a stream's header, is taken for an error.
 MAX_SAMPLE_RATE_HZ = 1e11
+#: A higher frequency, in a setting or in a stream's header, is taken for an error.
 MAX_FREQUENCY_HZ = 1e13
 
 
-def _address(text: str) -> str:
+def _checked_address(text: str) -> str:
     split_address(text, default_port=1)
     return text
 
@@ -23,7 +26,7 @@ SampleRate = Annotated[float, Field(ge=1, le=MAX_SAMPLE_RATE_HZ)]
 Angle = Annotated[float, Field(ge=-360, le=360)]
 Elevation = Annotated[float, Field(ge=-90, le=90)]
 Decibels = Annotated[float, Field(ge=-200, le=200)]
-Address = Annotated[str, AfterValidator(_address)]
+Address = Annotated[str, AfterValidator(_checked_address)]
 PerChannel = Annotated[list[Annotated[float, Field(ge=-1000, le=1000)]], Field(max_length=MAX_ELEMENTS)]
 
 
@@ -31,21 +34,20 @@ def numbers_or_points(values: Any) -> list[Any]:
     """A list of numbers, or of lists of them. Unlike a union's, its errors name the one value that is wrong."""
     number = Annotated[float, Field(ge=-1e9, le=1e9)]
     is_nested = isinstance(values, list) and any(isinstance(value, list) for value in values)
-    checked: list[Any] = TypeAdapter(list[list[number]] if is_nested else list[number]).validate_python(
-        values, strict=True
-    )
+    adapter: TypeAdapter[list[Any]] = TypeAdapter(list[list[number]] if is_nested else list[number])
+    checked = adapter.validate_python(values, strict=True)
     if is_nested and {len(point) for point in checked} not in ({2}, {3}):
         raise ValueError("must give [x, y] for every element, or [x, y, z] for every element")
     return checked
 
 
-class _Common(Section):
+class _CommonSettings(Section):
     block_samples: int = Field(default=4096, ge=16, le=MAX_BLOCK_SAMPLES)
     remove_dc: bool = True
 
 
 class Echo(Section):
-    """The emitter's own signal, by another path."""
+    """A multipath component: the emitter's signal, arriving by another path."""
 
     angle_deg: Angle
     elevation_deg: Elevation = 0.0
@@ -65,6 +67,7 @@ class Emitter(Section):
     start_s: float = Field(default=0.0, ge=0, le=1e6)
     burst_s: Seconds | None = None
     period_s: Seconds | None = None
+    #: Fed to all channels alike behind the antennas, as a calibration signal is.
     injected: bool = False
     echo: list[Echo] = Field(default_factory=list, max_length=8)
 
@@ -77,7 +80,7 @@ class Emitter(Section):
         return self
 
 
-class SimSettings(_Common):
+class SimSettings(_CommonSettings):
     kind: Literal["sim"] = "sim"
     remove_dc: bool = False
     frequency_hz: Frequency = 1e9
@@ -95,24 +98,25 @@ class SimSettings(_Common):
     coupling_db: Annotated[float, Field(ge=-200, le=0)] | None = None
 
     @model_validator(mode="after")
-    def _scene_is_clear(self) -> Self:
+    def _emitters_are_consistent(self) -> Self:
         if self.emitter is not None and {"angle_deg", "elevation_deg", "snr_db"} & self.model_fields_set:
             raise ValueError("with [[source.emitter]], angle_deg, elevation_deg and snr_db belong in each emitter")
-        if any(2 * abs(own.offset_hz) + (own.bandwidth_hz or 0) > self.sample_rate_hz for own in self.emitter or []):
-            raise ValueError(
-                "an emitter's offset_hz must be within half of sample_rate_hz, with all of any bandwidth_hz; all three "
-                "are in hertz, so 2.4 MS/s is 2.4e6"
-            )
+        for emitter in self.emitter or []:
+            if 2 * abs(emitter.offset_hz) + (emitter.bandwidth_hz or 0) > self.sample_rate_hz:
+                raise ValueError(
+                    "an emitter's offset_hz must be within half of sample_rate_hz, with all of any bandwidth_hz; "
+                    "all three are in hertz, so 2.4 MS/s is 2.4e6"
+                )
         return self
 
 
-class SigmfSettings(_Common):
+class SigmfSettings(_CommonSettings):
     kind: Literal["sigmf"] = "sigmf"
     remove_dc: bool = False
     #: Several files are one channel each.
     path: RelativePaths = Field(default=[], max_length=1024)
     loop: bool = True
-    #: The rest are for recordings that do not say.
+    #: This and the keys below are for recordings whose metadata lacks them.
     frequency_hz: Frequency | None = None
     sample_rate_hz: SampleRate | None = None
     datatype: Text | None = None
@@ -120,7 +124,7 @@ class SigmfSettings(_Common):
     variable: Text | None = None
 
 
-class SoapySettings(_Common):
+class SoapySettings(_CommonSettings):
     kind: Literal["soapy"] = "soapy"
     args: Text = ""
     stream_args: Text = ""
@@ -133,7 +137,7 @@ class SoapySettings(_Common):
     time_source: Text | None = None
 
 
-class HeimdallSettings(_Common):
+class HeimdallSettings(_CommonSettings):
     kind: Literal["heimdall"] = "heimdall"
     address: Address = "127.0.0.1:5000"
     #: By default the port after the data port.
@@ -144,7 +148,7 @@ class HeimdallSettings(_Common):
     sample_rate_hz: SampleRate | None = None
 
 
-class KrakenSuiteSettings(_Common):
+class KrakenSuiteSettings(_CommonSettings):
     kind: Literal["kraken-suite"] = "kraken-suite"
     address: Address = "127.0.0.1:8091"
     #: Only checked against the stream: the suite does the tuning.

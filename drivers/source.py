@@ -1,4 +1,4 @@
-"""The one protocol behind which simulators, recordings and radios look alike."""
+"""The `Source` protocol that simulators, recordings and radios implement, and the blocks that it delivers."""
 
 from dataclasses import dataclass, field
 from typing import Protocol
@@ -28,7 +28,7 @@ class EndOfStream(Exception):
 
 @dataclass(frozen=True)
 class Tuning:
-    """The receiver's real settings."""
+    """The settings that the receiver reports, which may differ from those asked for."""
 
     frequency_hz: float
     sample_rate_hz: float
@@ -45,9 +45,10 @@ class Block:
 
     #: [channels, samples], C-ordered.
     iq: Samples
+    #: The UNIX time of the first sample.
     time_ns: int
     tuning: Tuning
-    #: True unless it follows straight on from the block before, or is the first.
+    #: True if it is not contiguous with the block before. False for the first block.
     gap: bool = False
     #: Sample instants lost just before it, by cause.
     lost: dict[str, int] = field(default_factory=dict)
@@ -94,7 +95,8 @@ class Source(Protocol):
 
 
 def too_few_channels(available: int, needed: int) -> str:
+    noun = "channel" if available == 1 else "channels"
     return (
-        f"the receiver has {available} channel{'s' * (available != 1)}, and the array needs {needed}; "
+        f"the receiver has {available} {noun}, and the array needs {needed}; "
         "give it fewer elements, count array.channels from 0, or use a receiver with more coherent channels"
     )

@@ -1,4 +1,7 @@
-"""Gives blocks their times, and accounts for the samples that are missing between them."""
+"""Timestamps blocks by counting samples, and accounts for the samples that are missing between them.
+
+A sample's time is anchor + count / sample rate, so it has none of the jitter of the time at which it arrived.
+"""
 
 import time
 from collections.abc import Iterator
@@ -7,8 +10,8 @@ from pdpdoa.common.array_types import Samples
 
 from .source import Block, Tuning
 
-#: Time services slew the clock by less than this, and set it by more.
-SMALLEST_STEP_NS = 50_000_000
+#: Time services such as NTP slew the clock for errors under this, and step it for larger ones.
+MIN_CLOCK_STEP_NS = 50_000_000
 
 
 class Timeline:
@@ -16,14 +19,15 @@ class Timeline:
 
     def __init__(self) -> None:
         self._anchor_ns = 0
-        self._count = 0
+        self._samples_since_anchor = 0
         self._tuning: Tuning | None = None
+        self._has_stamped = False
+        # These four say what has happened since the last block. The next block reports them.
         self._lost: dict[str, int] = {}
         self._gap = False
         self._reopened = False
-        self._stamped = False
         self._step_ns = 0
-        #: The sum of all steps.
+        #: The sum of all clock steps.
         self.stepped_ns = 0
 
     @property
@@ -35,48 +39,57 @@ class Timeline:
         """The time of the next sample."""
         if self._tuning is None:
             return self._anchor_ns
-        return self._anchor_ns + duration_ns(self._count, self._tuning.sample_rate_hz)
+        return self._anchor_ns + duration_ns(self._samples_since_anchor, self._tuning.sample_rate_hz)
 
     def skip(self, samples: int, cause: str) -> None:
-        """Step over samples that will never come. Even none at all make a gap, once a block has gone."""
-        self._count += samples
-        if self._stamped:
+        """Count samples that will never come. After the first block this marks a gap, even for zero samples."""
+        self._samples_since_anchor += samples
+        if self._has_stamped:
             self._lost[cause] = self._lost.get(cause, 0) + samples
             self._gap = True
 
     def resume_at(self, time_ns: int, cause: str, tuning: Tuning) -> None:
         """Start at this time, or go on from it and count the time between as lost."""
         if self._tuning is None:
-            self._anchor_ns, self._tuning = time_ns, tuning
+            self._anchor_ns = time_ns
+            self._tuning = tuning
         else:
-            self.skip(max(round((time_ns - self.next_ns) * self._tuning.sample_rate_hz / 1e9), 0), cause)
+            missing = round((time_ns - self.next_ns) * self._tuning.sample_rate_hz / 1e9)
+            self.skip(max(missing, 0), cause)
 
     def step(self, step_ns: int) -> None:
         """Follow a clock that was set, with a gap but no loss."""
         self._anchor_ns += step_ns
         self.stepped_ns += step_ns
-        if self._stamped:
+        if self._has_stamped:
             self._step_ns += step_ns
             self._gap = True
 
     def mark_reopened(self) -> None:
-        self._reopened = self._stamped
+        self._reopened = self._has_stamped
 
     def stamp(self, iq: Samples, tuning: Tuning) -> Block:
-        """The block that these samples make."""
+        """Make the next block of these samples. A change of tuning marks a gap and restarts the count."""
         if tuning is not self._tuning and tuning != self._tuning:
-            self._anchor_ns, self._count, self._tuning = self.next_ns, 0, tuning
-            self._gap = self._stamped
+            self._anchor_ns = self.next_ns
+            self._samples_since_anchor = 0
+            self._tuning = tuning
+            self._gap = self._has_stamped
         block = Block(iq, self.next_ns, tuning, self._gap, self._lost, self._reopened, self._step_ns)
-        self._count += iq.shape[1]
-        self._lost, self._gap, self._reopened, self._step_ns, self._stamped = {}, False, False, 0, True
+        self._samples_since_anchor += iq.shape[1]
+        self._has_stamped = True
+        self._lost = {}
+        self._gap = False
+        self._reopened = False
+        self._step_ns = 0
         return block
 
     def split(self, iq: Samples, tuning: Tuning, block_samples: int, clipped: bool = False) -> Iterator[Block]:
         """A batch of samples as blocks, each a copy."""
         for start in range(0, iq.shape[1], block_samples):
             block = self.stamp(iq[:, start : start + block_samples].copy(), tuning)
-            block.batch_samples, block.clipped = iq.shape[1], clipped
+            block.batch_samples = iq.shape[1]
+            block.clipped = clipped
             yield block
 
 
@@ -85,16 +98,19 @@ class HostTimeline(Timeline):
 
     def __init__(self) -> None:
         super().__init__()
-        self._offset_ns = time.time_ns() - time.monotonic_ns()
+        #: The wall clock minus the monotonic clock, which changes only when the wall clock is stepped.
+        self._wall_offset_ns = time.time_ns() - time.monotonic_ns()
 
     def now_ns(self) -> int:
-        """The present. Read `next_ns` after it, and the two are on the same side of any step."""
-        # The thread may be paused between any two readings, which must not look like a step.
-        before_ns, wall_ns, after_ns = time.monotonic_ns(), time.time_ns(), time.monotonic_ns()
-        if not before_ns - SMALLEST_STEP_NS < wall_ns - self._offset_ns < after_ns + SMALLEST_STEP_NS:
-            self.step(wall_ns - after_ns - self._offset_ns)
-            self._offset_ns = wall_ns - after_ns
-        return after_ns + self._offset_ns
+        """The UNIX time. It applies any clock step to the timeline, so call it before reading `next_ns`."""
+        # Two monotonic readings bracket the wall clock's, so that a pause of this thread does not look like a step.
+        before_ns = time.monotonic_ns()
+        wall_ns = time.time_ns()
+        after_ns = time.monotonic_ns()
+        if not before_ns - MIN_CLOCK_STEP_NS < wall_ns - self._wall_offset_ns < after_ns + MIN_CLOCK_STEP_NS:
+            self.step(wall_ns - after_ns - self._wall_offset_ns)
+            self._wall_offset_ns = wall_ns - after_ns
+        return after_ns + self._wall_offset_ns
 
     def late_s(self) -> float:
         """How long ago the next sample was due."""
@@ -102,6 +118,9 @@ class HostTimeline(Timeline):
 
 
 def duration_ns(samples: float, sample_rate_hz: float) -> int:
-    """Exact for any count, where floats would lose nanoseconds after some weeks."""
-    (a, b), (c, d) = samples.as_integer_ratio(), sample_rate_hz.as_integer_ratio()
-    return (2 * 10**9 * a * d + b * c) // (2 * b * c)
+    """samples / rate, rounded to a nanosecond in rational arithmetic. Floats would be inexact after some weeks."""
+    samples_numerator, samples_denominator = samples.as_integer_ratio()
+    rate_numerator, rate_denominator = sample_rate_hz.as_integer_ratio()
+    numerator = 10**9 * samples_numerator * rate_denominator
+    denominator = samples_denominator * rate_numerator
+    return (2 * numerator + denominator) // (2 * denominator)

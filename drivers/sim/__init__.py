@@ -1,1 +1,1 @@
-"""The simulator."""
+"""The simulator: a source of synthetic samples from an array of antennas."""

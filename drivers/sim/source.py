@@ -1,4 +1,4 @@
-"""The simulator as a live source."""
+"""The simulator as a live source, which runs in real time and overflows as a radio does."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -25,6 +25,7 @@ class SimSource(PacedSource):
     def _next_block(self) -> Block | None:
         late_s = self._timeline.late_s()
         if late_s > BUFFER_S + self._block_samples / self._tuning.sample_rate_hz:
+            # Whole blocks are skipped, up to the present.
             missed = int(late_s * self._tuning.sample_rate_hz) // self._block_samples * self._block_samples
             self._scene.skip(missed)
             self._timeline.skip(missed, "overflow")

@@ -1,4 +1,7 @@
-"""libSoapySDR 0.8 through ctypes. Its Python bindings are not on PyPI, so no virtual environment has them."""
+"""Binds the C API of libSoapySDR 0.8 through ctypes.
+
+SoapySDR's Python bindings are not on PyPI, so no virtual environment has them.
+"""
 
 import atexit
 import ctypes
@@ -15,9 +18,27 @@ from ..source import SourceError
 
 log = logging.getLogger(__name__)
 
+#: SOAPY_SDR_RX, the direction of a channel that receives.
 RX = 1
+#: SOAPY_SDR_HAS_TIME, the flag of a stream call whose timestamp is valid.
 HAS_TIME = 4
-TIMEOUT, STREAM_ERROR, CORRUPTION, OVERFLOW, NOT_SUPPORTED, TIME_ERROR = -1, -2, -3, -4, -5, -6
+
+# The error codes of stream calls, as in SoapySDR/Errors.h.
+#: No samples came in time.
+TIMEOUT = -1
+#: The stream failed for a reason that has no other code.
+STREAM_ERROR = -2
+#: The data was damaged, as by a malformed packet.
+CORRUPTION = -3
+#: A buffer overflowed, and samples were lost.
+OVERFLOW = -4
+#: The module lacks the operation, or one of its flags.
+NOT_SUPPORTED = -5
+#: The time of a timed command had passed.
+TIME_ERROR = -6
+
+#: SOAPY_SDR_WARNING. Lower log levels are worse. Higher ones include the letter that modules print for each overflow.
+WARNING_LEVEL = 4
 
 
 class _Kwargs(ctypes.Structure):
@@ -27,7 +48,9 @@ class _Kwargs(ctypes.Structure):
         return {_text(self.keys[i]): _text(self.vals[i]) for i in range(self.size)}
 
 
+#: The first arguments of a call about a channel: the device, the direction and the channel's index.
 _CHANNEL = (c_void_p, c_int, c_size_t)
+#: The first arguments of a call about a stream: the device and the stream.
 _STREAM = (c_void_p, c_void_p)
 #: The result, then the arguments. Text that we must free is c_void_p: c_char_p would lose the pointer.
 _SIGNATURES: dict[str, tuple[Any, ...]] = {
@@ -79,15 +102,16 @@ def _text(data: bytes | None) -> str:
 
 
 def _forward_log(level: int, message: bytes) -> None:
-    # Levels 1 to 4 are warnings or worse; 9 is the letter that modules print for each overflow.
-    log.log(logging.WARNING if level <= 4 else logging.DEBUG, "SoapySDR: %s", _text(message).strip())
+    log.log(logging.WARNING if level <= WARNING_LEVEL else logging.DEBUG, "SoapySDR: %s", _text(message).strip())
 
 
-_LOG_HANDLER = ctypes.CFUNCTYPE(None, c_int, c_char_p)(_forward_log)  # The library keeps no reference.
+#: The callback must live as long as the process, since the library keeps no reference to it.
+_LOG_HANDLER = ctypes.CFUNCTYPE(None, c_int, c_char_p)(_forward_log)
 
 
 @functools.cache
 def library() -> ctypes.CDLL:
+    """Load the library, check its ABI, declare its functions' types, and send its log to Python's."""
     name = os.environ.get("PDPDOA_SOAPY_LIBRARY") or ctypes.util.find_library("SoapySDR") or "libSoapySDR.so.0.8"
     try:
         api = ctypes.CDLL(name)
@@ -100,8 +124,10 @@ def library() -> ctypes.CDLL:
     abi = _text(api.SoapySDR_getABIVersion())
     if abi.partition("-")[0] != "0.8":
         raise InputError(f"{name} has the ABI {abi}, which is unsafe to call; install libSoapySDR 0.8")
-    for function, (result, *arguments) in _SIGNATURES.items():
-        getattr(api, function).restype, getattr(api, function).argtypes = result, arguments
+    for function_name, (result, *arguments) in _SIGNATURES.items():
+        function = getattr(api, function_name)
+        function.restype = result
+        function.argtypes = arguments
     api.SoapySDR_registerLogHandler(ctypes.cast(_LOG_HANDLER, c_void_p))
     atexit.register(api.SoapySDR_registerLogHandler, None)
     return api
@@ -126,7 +152,9 @@ def find_devices(args: str) -> list[dict[str, str]]:
 
 def installed_drivers() -> list[str]:
     """The drivers that loaded. Valid after a search or an attempt to open, which loads the modules."""
-    api, count, drivers = library(), c_size_t(), []
+    api = library()
+    count = c_size_t()
+    drivers = []
     paths = api.SoapySDR_listModules(byref(count))
     for index in range(count.value):
         result = api.SoapySDR_getLoaderResult(paths[index])
@@ -138,23 +166,25 @@ def installed_drivers() -> list[str]:
 
 def require_driver(args: str) -> None:
     """Refuse arguments that no installed module could ever satisfy."""
-    driver, installed = parse_args(args).get("driver"), installed_drivers()
+    driver = parse_args(args).get("driver")
+    installed = installed_drivers()
     if not installed or (driver and driver not in installed):
-        package = {"lime": "lms7"}.get(driver or "", driver or "*")
+        package = "lms7" if driver == "lime" else driver or "*"
+        lack = f"provides driver={driver}" if driver else "is installed"
         raise InputError(
-            f"no SoapySDR module {f'provides driver={driver}' if driver else 'is installed'} "
+            f"no SoapySDR module {lack} "
             f"(installed: {', '.join(installed) or 'none'}). On Debian or Ubuntu: apt install "
             f"--no-install-recommends soapysdr0.8-module-{package}"
         )
 
 
 def describe_code(code: int) -> str:
-    """Call it before any other device call, which would clear the thread's last error."""
+    """The text of an error. Call it before any other device call, which would clear the thread's last error."""
     return _text(library().SoapySDRDevice_lastError()) or _text(library().SoapySDR_errToStr(code))
 
 
 class Device:
-    """An open device. A call that fails raises `SourceError` with the module's own words."""
+    """An open device. A call that fails raises `SourceError` with the module's error text."""
 
     def __init__(self, args: str) -> None:
         self._api = library()
@@ -165,7 +195,7 @@ class Device:
             raise SourceError(f"cannot open the SoapySDR device {args!r}; is it plugged in and free? ({reason})")
 
     def attempt(self, function: str, *arguments: object) -> Any:
-        """The raw result, for the caller to judge."""
+        """Call SoapySDRDevice_`function`, and leave it to the caller to check for an error."""
         encoded = (argument.encode() if isinstance(argument, str) else argument for argument in arguments)
         return getattr(self._api, f"SoapySDRDevice_{function}")(self.handle, *encoded)
 
@@ -176,6 +206,7 @@ class Device:
         return result
 
     def text(self, function: str, *arguments: object) -> str:
+        """Call a function that returns a string, and free the string."""
         pointer = self.call(function, *arguments)
         try:
             return _text(ctypes.string_at(pointer)) if pointer else ""

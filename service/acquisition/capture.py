@@ -1,4 +1,4 @@
-"""A stretch of the live source, for commands that run without the daemon."""
+"""Captures a given duration of samples from the live source, for commands that run without the daemon."""
 
 import dataclasses
 import threading
@@ -22,9 +22,12 @@ GIVE_UP_S = 10.0
 WAIT_S = 120.0
 #: No one waits for these samples, so the queue may be long enough to ride out a slow disk.
 QUEUE_S = 4.0
-#: Samples wait in the receiver before they are handed over: Heimdall may hold two frames while it gathers
-#: a third, and other radios a fraction of a second.
-BUFFERED_BATCHES, BUFFERED_S = 3, 0.25
+#: After a pause this many batches are stale, since Heimdall may hold two frames while it gathers a third.
+BUFFERED_BATCHES = 3
+#: This much more is taken for stale, since other radios buffer a fraction of a second.
+BUFFERED_S = 0.25
+#: How often a wait for samples checks for a stop or a failure.
+POLL_S = 0.1
 
 
 class Capture:
@@ -35,7 +38,8 @@ class Capture:
         self._stop = stop or threading.Event()
         self._queue = BlockQueue(QUEUE_S)
         source = make_source(config.model_copy(update={"source": settings}))
-        self._acquisition, self.poses = Acquisition(source, self._queue), make_poses(config, source)
+        self._acquisition = Acquisition(source, self._queue)
+        self.poses = make_poses(config, source)
         self.poses.start()
         prepare(*input_kernels(settings))
         self.poses.wait_for_first()
@@ -51,7 +55,8 @@ class Capture:
 
     def blocks(self, seconds: float) -> Iterator[Block]:
         """Blocks that hold `seconds` of samples in all; gaps do not count. Ends early on `stop`."""
-        for block in self._arrivals() if self._acquisition.keeps_blocks else self._fresh_arrivals():
+        arrivals = self._arrivals() if self._acquisition.keeps_blocks else self._fresh_arrivals()
+        for block in arrivals:
             wanted = max(round(seconds * block.tuning.sample_rate_hz), 1)
             if wanted <= block.samples:
                 yield dataclasses.replace(block, iq=np.ascontiguousarray(block.iq[:, :wanted]))
@@ -65,25 +70,26 @@ class Capture:
         self._acquisition.stop()
 
     def _fresh_arrivals(self) -> Iterator[Block]:
+        """Ends a pause, and skips the samples that the queue and the receiver had buffered by then."""
         while self._queue.samples:
             self._queue.get(0)
         self._acquisition.keeps_blocks = True
-        passed = 0
+        arrived_samples = 0
         for block in self._arrivals():
-            if passed >= BUFFERED_BATCHES * block.batch_samples + BUFFERED_S * block.tuning.sample_rate_hz:
+            if arrived_samples >= BUFFERED_BATCHES * block.batch_samples + BUFFERED_S * block.tuning.sample_rate_hz:
                 yield block
-            passed += block.samples
+            arrived_samples += block.samples
 
     def _arrivals(self) -> Iterator[Block]:
-        heard_s = time.monotonic()
+        last_block_s = time.monotonic()
         while not self._stop.is_set():
             state = self._acquisition.state
-            if block := self._queue.get(0.1):
+            if block := self._queue.get(POLL_S):
                 yield block
-                heard_s = time.monotonic()
+                last_block_s = time.monotonic()
             elif self._acquisition.fatal:
                 raise self._acquisition.fatal
             elif state.state == "ended":
                 return
-            elif time.monotonic() - heard_s > (GIVE_UP_S if state.state == "down" else WAIT_S):
+            elif time.monotonic() - last_block_s > (GIVE_UP_S if state.state == "down" else WAIT_S):
                 raise OSError(f"the source is {state.state}: {state.reason}")

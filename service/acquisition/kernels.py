@@ -7,7 +7,7 @@ from pdpdoa.drivers.settings import SimSettings, SourceSettings
 
 
 def input_kernels(source: SourceSettings) -> list[Function]:
-    """Those of a source that has been made, and of the first look at its samples."""
+    """The kernels of a source that has been made, and those that condition its samples."""
     importlib.import_module("pdpdoa.dsp.conditioning")
     wanted = {
         "drivers.sim": source.kind == "sim",

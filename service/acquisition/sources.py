@@ -20,6 +20,15 @@ from .recorded_array import array_difference
 
 log = logging.getLogger(__name__)
 
+#: The simulator's default sweep stays clear of each edge of the field of view by its width over this.
+SWEEP_MARGIN_DIVISOR = 7
+#: The default sweep takes this long, there and back.
+SWEEP_PERIOD_S = 30
+#: The scan cannot detect a carrier at DC, so its default carrier is offset by the sample rate over this.
+SCAN_OFFSET_DIVISOR = 8
+#: DC removal would cancel a default carrier at DC, so that is offset by its band's width over this.
+DC_OFFSET_DIVISOR = 100
+
 
 def make_source(config: Config, raw_phases: bool = False) -> Source:
     """No device is touched until it is opened. `raw_phases` is as in `Recording.blocks`."""
@@ -31,7 +40,7 @@ def make_source(config: Config, raw_phases: bool = False) -> Source:
         by_channel = dict(zip(array.rows, array.positions_m, strict=True))
         positions_m = [by_channel.get(channel, array.positions_m[0]) for channel in range(channels)]
         if settings.emitter is None:
-            settings = settings.model_copy(update={"emitter": _simple_scene(config, settings)})
+            settings = settings.model_copy(update={"emitter": _default_emitters(config, settings)})
         return SimSource(settings, positions_m)
     if isinstance(settings, SigmfSettings):
         if not settings.path:
@@ -51,7 +60,7 @@ def make_source(config: Config, raw_phases: bool = False) -> Source:
 
 
 def make_poses(config: Config, source: Source) -> Poses:
-    """gpsd is not contacted until they are started. A recording's own pose goes before gpsd's."""
+    """gpsd is not contacted until they are started. A pose stored in a recording takes precedence over gpsd's."""
     settings = config.location
     if isinstance(source, ReplaySource):
         recorded = RecordedPoses(source.recording, settings)
@@ -60,49 +69,77 @@ def make_poses(config: Config, source: Source) -> Poses:
     return make_live_poses(settings)
 
 
-def open_for(config: Config, paths: Path | Sequence[Path | str], **said: Any) -> Recording:
-    """A recording that suits the array and the bands. `said` are the `Hints` that the command line gives."""
-    source, names = config.source, {field.name for field in dataclasses.fields(Hints)}
-    stated = source.model_dump(include=names, exclude_unset=True)
-    if not isinstance(source, SigmfSettings):
-        stated = {"usual": (stated.get("frequency_hz"), source.sample_rate_hz if stated else None)}
-    said = {key: value for key, value in said.items() if value is not None}
-    listed = [paths] if isinstance(paths, Path) else list(map(Path, paths))
-    recording = open_recording(listed, max(config.array.rows) + 1, Hints(**stated | said))
+def open_for(config: Config, paths: Path | Sequence[Path | str], **flags: Any) -> Recording:
+    """Open a recording, and check that it suits the array and the bands. `flags` are the command line's `Hints`."""
+    flags = {key: value for key, value in flags.items() if value is not None}
+    hints = Hints(**_configured_hints(config) | flags)
+    path_list = [paths] if isinstance(paths, Path) else list(map(Path, paths))
+    recording = open_recording(path_list, max(config.array.rows) + 1, hints)
     tunings = sorted({(tuning.frequency_hz, tuning.sample_rate_hz) for tuning in recording.tunings})
     with blaming(recording.label):
         config.check_stream(*tunings)
-    highest_hz = tunings[-1][0]
-    doubts = [array_difference(recording.keys, config.array, highest_hz), config.array.unit_error_at(highest_hz)]
-    for key, own in zip(("frequency_hz", "sample_rate_hz"), zip(*tunings, strict=True), strict=True):
-        if key in said and said[key] not in own:
-            doubts.append(f"--{key.replace('_', '-')} is not used, since the recording gives its own: {own[0]:.9g}")
-    for doubt in filter(None, doubts):
-        log.warning("%s: %s", recording.label, doubt)
+
+    frequencies_hz, rates_hz = zip(*tunings, strict=True)
+    highest_hz = frequencies_hz[-1]
+    warnings = [array_difference(recording.keys, config.array, highest_hz), config.array.unit_error_at(highest_hz)]
+    for key, recorded in (("frequency_hz", frequencies_hz), ("sample_rate_hz", rates_hz)):
+        if key in flags and flags[key] not in recorded:
+            flag = "--" + key.replace("_", "-")
+            warnings.append(f"{flag} is not used, since the recording gives its own: {recorded[0]:.9g}")
+    for warning in filter(None, warnings):
+        log.warning("%s: %s", recording.label, warning)
     return recording
 
 
-def _simple_scene(config: Config, settings: SimSettings) -> list[Emitter]:
+def _configured_hints(config: Config) -> dict[str, Any]:
+    """The `Hints` that [source] gives. A receiver's tuning is only a fallback for a recording's."""
+    source = config.source
+    names = {field.name for field in dataclasses.fields(Hints)}
+    stated = source.model_dump(include=names, exclude_unset=True)
+    if isinstance(source, SigmfSettings):
+        return stated
+    return {"usual": (stated.get("frequency_hz"), source.sample_rate_hz if stated else None)}
+
+
+def _default_emitters(config: Config, settings: SimSettings) -> list[Emitter]:
     """One source with a carrier in every band: steady at `angle_deg`, or without that key, sweeping the field."""
-    low, high = config.array.fov_deg
-    low, high = (low - 360, high - 360) if high > 360 else (low, high)
-    start_deg, end_deg = low + (high - low) / 7, high - (high - low) / 7
-    if settings.angle_deg is not None:
+    if settings.angle_deg is None:
+        start_deg, end_deg = _default_sweep_deg(config)
+    else:
         start_deg = end_deg = settings.angle_deg
-    elevation_deg = (
-        sum(config.array.elevation_deg or ()) / 2 if settings.elevation_deg is None else settings.elevation_deg
-    )
-    widths_hz = {band.frequency_hz - settings.frequency_hz: band.bandwidth_hz for band in config.band}
-    if config.scan and not widths_hz:  # The scan cannot hear a carrier at DC.
-        widths_hz = {settings.sample_rate_hz / 8: 0.0}
+    elevation_deg = settings.elevation_deg
+    if elevation_deg is None:
+        elevation_deg = sum(config.array.elevation_deg or ()) / 2  # The middle of the range that is searched.
     return [
         Emitter(
             angle_deg=start_deg,
             elevation_deg=elevation_deg,
             sweep_to_deg=end_deg,
-            sweep_period_s=30,
+            sweep_period_s=SWEEP_PERIOD_S,
             snr_db=settings.snr_db,
-            offset_hz=offset_hz or (width_hz / 100 if settings.remove_dc else 0),
+            offset_hz=offset_hz,
         )
-        for offset_hz, width_hz in (widths_hz or {0.0: settings.sample_rate_hz}).items()
+        for offset_hz in _default_offsets_hz(config, settings)
+    ]
+
+
+def _default_sweep_deg(config: Config) -> tuple[float, float]:
+    low_deg, high_deg = config.array.fov_deg
+    if high_deg > 360:
+        low_deg -= 360
+        high_deg -= 360
+    margin_deg = (high_deg - low_deg) / SWEEP_MARGIN_DIVISOR
+    return low_deg + margin_deg, high_deg - margin_deg
+
+
+def _default_offsets_hz(config: Config, settings: SimSettings) -> list[float]:
+    """Each default carrier's offset from the tuned frequency."""
+    width_by_offset_hz = {band.frequency_hz - settings.frequency_hz: band.bandwidth_hz for band in config.band}
+    if not width_by_offset_hz:
+        if config.scan:
+            return [settings.sample_rate_hz / SCAN_OFFSET_DIVISOR]
+        width_by_offset_hz = {0.0: settings.sample_rate_hz}
+    return [
+        width_hz / DC_OFFSET_DIVISOR if offset_hz == 0 and settings.remove_dc else offset_hz
+        for offset_hz, width_hz in width_by_offset_hz.items()
     ]

@@ -1,4 +1,4 @@
-"""The thread that keeps the source open, through any fault, and fills the queue."""
+"""The acquisition thread: reads the source into the queue, and reopens it after any fault with exponential backoff."""
 
 import contextlib
 import logging
@@ -13,8 +13,10 @@ from .block_queue import BlockQueue
 
 log = logging.getLogger(__name__)
 
+#: The wait before a failed source is reopened. It doubles with each further failure.
 FIRST_RETRY_S = 0.1
-LONGEST_RETRY_S = 5.0
+#: The doubling stops here, so that a receiver that comes back is soon found.
+MAX_RETRY_S = 5.0
 #: A source that has run this long has recovered, and its next fault is retried quickly again.
 RECOVERED_S = 5.0
 #: Reads return within a few tenths of a second, so one that takes this long is stuck in the driver.
@@ -35,14 +37,18 @@ UP = SourceState("up", "samples are flowing")
 
 class Acquisition:
     def __init__(self, source: Source, queue: BlockQueue) -> None:
-        self._source, self._queue = source, queue
+        self._source = source
+        self._queue = queue
         self._stop = threading.Event()
         self._thread = threading.Thread(target=self._run, name="acquisition", daemon=True)
         self._state = SourceState("starting", "opening the source")
         self._call_began_s: float | None = None
+        #: True once the source is open, until it fails or is stopped.
         self.reading = False
         self._ever_up = False
+        #: The sample instants lost so far, by cause.
         self.dropped = dict.fromkeys(LOSS_CAUSES, 0)
+        #: How often the source has been opened again after a fault.
         self.reopens = 0
         #: How often the receiver has started again, which may have changed its phases.
         self.restarts = 0
@@ -77,7 +83,7 @@ class Acquisition:
             return SourceState("down", "stalled: a read is blocked inside the driver")
         return self._state
 
-    def _set(self, state: SourceState) -> None:
+    def _set_state(self, state: SourceState) -> None:
         if state is not self._state and state != self._state:
             self._state = state
             level = logging.INFO if state.state in ("up", "waiting", "ended") else logging.WARNING
@@ -90,43 +96,51 @@ class Acquisition:
             self._call_began_s = opened_s = time.monotonic()
             try:
                 self._source.open()
-                self._read()
+                self._read_until_stopped()
             except EndOfStream as error:
-                self._set(SourceState("ended", str(error)))
+                self._set_state(SourceState("ended", str(error)))
                 return
             except (SourceError, InputError) as error:
                 if isinstance(error, InputError) and not self._ever_up and not self.reopens:
                     self.fatal = error
                     return
-                recovered = self._state is UP and time.monotonic() - opened_s > RECOVERED_S
-                retry_s = FIRST_RETRY_S if recovered else retry_s
-                self._set(SourceState("down", str(error)))
+                had_recovered = self._state is UP and time.monotonic() - opened_s > RECOVERED_S
+                if had_recovered:
+                    retry_s = FIRST_RETRY_S
+                self._set_state(SourceState("down", str(error)))
             except Exception as error:  # A bug in one driver call must not end a daemon on a mast.
                 log.exception("the driver failed unexpectedly")
-                self._set(SourceState("down", f"the driver failed: {error!r}"))
+                self._set_state(SourceState("down", f"the driver failed: {error!r}"))
             finally:
-                self.reading, self._is_closing = False, True
-                with contextlib.suppress(Exception):
-                    self._source.close()
-                self._call_began_s, self._is_closing = None, False
+                self._close_source()
             if not self._stop.wait(retry_s):
-                retry_s = min(2 * retry_s, LONGEST_RETRY_S)
+                retry_s = min(2 * retry_s, MAX_RETRY_S)
                 self.reopens += 1
 
-    def _read(self) -> None:
+    def _close_source(self) -> None:
+        self.reading = False
+        self._is_closing = True
+        with contextlib.suppress(Exception):
+            self._source.close()
+        self._call_began_s = None
+        self._is_closing = False
+
+    def _read_until_stopped(self) -> None:
         while not self._stop.is_set():
-            self._call_began_s, self.reading = time.monotonic(), True
+            self._call_began_s = time.monotonic()
+            self.reading = True
             result = self._source.read()
             if not isinstance(result, Idle):
                 self._accept(result)
             elif result.reason:
-                self._set(SourceState("waiting", result.reason))
+                self._set_state(SourceState("waiting", result.reason))
 
     def _accept(self, block: Block) -> None:
         block.handed_at_s = time.monotonic()
         self._ever_up = True
-        self._set(UP)
-        self.restarts += block.reopened
+        self._set_state(UP)
+        if block.reopened:
+            self.restarts += 1
         if block.clock_step_ns:
             self.clock_steps += 1
             log.warning("the clock was set by %+.3f s; time_ns follows it, after a gap", block.clock_step_ns / 1e9)

@@ -2,7 +2,7 @@ import struct
 
 import pytest
 
-from pdpdoa.drivers.kraken.suite_packets import AlignmentWatch, Packet
+from pdpdoa.drivers.kraken.suite_packets import AlignmentTracker, Packet
 
 from support.kraken import Suite, noise_source, suite_packet
 from support.running import wait_for
@@ -65,7 +65,7 @@ def test_hops_of_the_scanner_give_no_bearing_until_the_suite_has_calibrated(serv
 
 @pytest.mark.parametrize("step_hz", [100, -1000, 1000])
 def test_a_step_too_small_for_the_suite_to_calibrate_gives_no_bearing_until_it_has(rng, step_hz):
-    iq, watch = frame(rng, count=16_384), AlignmentWatch(2.4e6)
+    iq, watch = frame(rng, count=16_384), AlignmentTracker(2.4e6)
 
     def reasons(count, frequency_hz, **marks):
         packet = Packet.parse(memoryview(suite_packet(iq, frequency_hz, **marks)))
