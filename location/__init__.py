@@ -1,1 +1,1 @@
-"""From directions to places."""
+"""Geolocation: the pose of each station, and transmitter positions from lines of bearing."""

@@ -24,7 +24,7 @@ class LocationSettings(Section):
     declination_deg: Annotated[float, Field(ge=-180, le=180)] | None = None
 
     @model_validator(mode="after")
-    def _pose_is_clear(self) -> Self:
+    def _check_consistency(self) -> Self:
         if (self.latitude_deg is None) != (self.longitude_deg is None) and not self.gpsd:
             raise ValueError("latitude_deg and longitude_deg go together")
         for key in ("mount_deg", "declination_deg"):

@@ -1,4 +1,8 @@
-"""How many errors in a row count as one."""
+"""The correlation length of a series of errors, also known as its integrated autocorrelation time.
+
+It is τ = 1 + 2·Σ ρ(k), summed up to the first lag k at which the autocorrelation ρ is not positive. The mean of n
+such errors has the variance of the mean of n / τ independent ones.
+"""
 
 from collections.abc import Sequence
 
@@ -6,21 +10,25 @@ import numpy as np
 
 from pdpdoa.common.array_types import Floats
 
-#: Fewer values show no correlation.
-FEWEST = 12
-#: Neighbours are alike if their correlation is this many of its own standard errors.
-SIGNIFICANT = 2.0
+#: A shorter series cannot show a correlation, and is taken to be independent.
+MIN_VALUES = 12
+#: The lag-1 autocorrelation is significant from this many of its standard errors, each 1 / √n.
+SIGNIFICANCE_SIGMAS = 2.0
 
 
 def correlation_length(errors: Sequence[float] | Floats) -> float:
     """The factor by which the variance of their mean exceeds that of independent errors."""
     count = len(errors)
-    if count < FEWEST or not np.any(errors):
+    if count < MIN_VALUES or not np.any(errors):
         return 1.0
-    products = np.fft.irfft(np.abs(np.fft.rfft(errors, 2 * count)) ** 2)[:count]
-    correlations = np.append(products[1:] / products[0], 0)
-    if (first := correlations[0]) < SIGNIFICANT / np.sqrt(count):
+    # Zero padding to twice the length makes the FFT's circular correlation a linear one.
+    autocovariance = np.fft.irfft(np.abs(np.fft.rfft(errors, 2 * count)) ** 2)[:count]
+    # It starts at lag 1. The appended zero ends the sum if every lag is positive.
+    autocorrelation = np.append(autocovariance[1:] / autocovariance[0], 0)
+    lag_1 = autocorrelation[0]
+    if lag_1 < SIGNIFICANCE_SIGMAS / np.sqrt(count):
         return 1.0
-    # Errors about a fitted value lack their longest waves, so the sum falls short of what a steady decay would give.
-    summed = 1 + 2 * correlations[: np.argmax(correlations <= 0)].sum()
-    return float(min(max(summed, (1 + first) / (1 - first)), count))
+    summed_length = 1 + 2 * autocorrelation[: np.argmax(autocorrelation <= 0)].sum()
+    # The residuals of a fit lack their lowest frequencies, which shortens the sum. An AR(1) model gives a floor.
+    ar1_length = (1 + lag_1) / (1 - lag_1)
+    return float(min(max(summed_length, ar1_length), count))

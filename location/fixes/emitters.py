@@ -6,7 +6,7 @@ from collections import Counter
 
 from ..geodesy import geocentric_m
 from .position import SCAN
-from .sighting import Sighting
+from .sighting import LineOfBearing
 from .site import FEWEST_USED, Site, SiteBearing, thinned
 
 #: A station's bearings from within this distance come from one place, and two stations' from within the second.
@@ -24,7 +24,7 @@ Cell = tuple[int, ...]
 class Emitter:
     """What is heard in one band, or by a scan on one frequency."""
 
-    def __init__(self, number: int, first: Sighting, site_error_deg: float | None) -> None:
+    def __init__(self, number: int, first: LineOfBearing, site_error_deg: float | None) -> None:
         self.number, self.band, self._site_error_deg = number, first.band, site_error_deg
         self.frequency_hz, self.bandwidth_hz = first.frequency_hz, first.bandwidth_hz
         self.time_ns: int | None = None
@@ -42,7 +42,7 @@ class Emitter:
     def sites(self) -> int:
         return len(self._sites)
 
-    def mismatch(self, sighting: Sighting) -> float:
+    def mismatch(self, sighting: LineOfBearing) -> float:
         """Under 1 if the bearing may be of this transmitter."""
         if self.frequency_hz is None or sighting.frequency_hz is None:
             return 0.99
@@ -54,7 +54,7 @@ class Emitter:
             allowed_hz = max(width_hz / 2, min(TUNING_WIDTHS * width_hz, TUNING_ERROR_HZ))
         return abs(sighting.frequency_hz - self.frequency_hz) / allowed_hz
 
-    def add(self, sighting: Sighting) -> None:
+    def add(self, sighting: LineOfBearing) -> None:
         if sighting.time_ns is not None:
             self.time_ns = max(self.time_ns or 0, sighting.time_ns)
         if sighting.frequency_hz is not None:  # A mean of about the latest hundred, which follows a drift.
@@ -152,14 +152,14 @@ class Emitters:
         self._numbers = itertools.count(1)
         #: By number, in the order in which they were first heard.
         self.all: dict[int, Emitter] = {}
-        #: How many bearings were of no use, by `Sighting.flaw`.
+        #: How many bearings were of no use, by `LineOfBearing.flaw`.
         self.left_out: Counter[str] = Counter()
 
-    def find(self, sighting: Sighting) -> Emitter | None:
+    def find(self, sighting: LineOfBearing) -> Emitter | None:
         emitter = min(self._by_band.get(sighting.band, ()), key=lambda own: own.mismatch(sighting), default=None)
         return emitter if emitter and emitter.mismatch(sighting) < 1 else None
 
-    def add(self, sighting: Sighting, found: Emitter | None = None) -> Emitter:
+    def add(self, sighting: LineOfBearing, found: Emitter | None = None) -> Emitter:
         emitter = found or self.find(sighting)
         if emitter is None:
             emitter = Emitter(next(self._numbers), sighting, self._site_error_deg)

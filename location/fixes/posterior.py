@@ -1,4 +1,11 @@
-"""Where the transmitter may be: the whole chart in squares, which are divided where the probability gathers."""
+"""The posterior density of a transmitter's position, integrated by adaptive quadrature on a quadtree of square cells.
+
+The cells that hold the most probability are split until none holds much. The sum over all cells is the evidence, or
+marginal likelihood. Each mode is then refined by Gauss-Newton steps with iteratively reweighted least squares (IRLS).
+
+At the range r from the middle of sites that spread over s, the prior density is s / 2π · (r² + s²)^−3/2. Far from the
+sites that is uniform in 1 / r, which is what their parallax measures.
+"""
 
 import functools
 import math
@@ -10,33 +17,67 @@ from pdpdoa.common.array_types import Complexes, Floats, Integers
 
 from .likelihood import Likelihood
 
-#: The search reaches 2 to this power times the sites' own spread, but not over the horizon of the chart.
-OCTAVES, FURTHEST_M = 9, 8e6
-#: The innermost grid has twice this many squares each way. Each ring around it has squares of twice the size.
-HALF_GRID = 4
-#: Each round divides the heaviest squares in four, until none holds more than this share of the probability.
-FINE_SHARE, MOST_ROUNDS = 0.005, 30
-#: It takes those that hold more than this share, but no fewer and no more than so many.
-LIGHT_SHARE, FEWEST_DIVIDED, MOST_DIVIDED = 1e-4, 32, 128
-#: Two places are different answers if the way between them dips this far below both, as a logarithm.
-VALLEY = 2.0
-#: The probability is sorted into answers in this many equal parts.
-PARTS, MOST_ANSWERS = 100, 4
-#: The squared radius of a normal distribution's 95 % ellipse.
+#: The initial grid has twice this many cells each way.
+GRID_HALF_CELLS = 4
+#: So many rings surround that grid, each with cells twice as large as the last. Each ring doubles the search radius.
+GRID_RINGS = 9
+#: Rings that reach this far are left out, since they would go over the horizon of the chart.
+MAX_SEARCH_RADIUS_M = 8e6
+#: The sites are taken to spread at least this far, so that the cells have a size.
+MIN_SPREAD_M = 1.0
+
+#: Refinement ends once every cell holds less than this probability.
+MAX_CELL_MASS = 0.005
+#: It also ends after so many iterations.
+MAX_REFINEMENTS = 30
+#: An iteration splits the cells that hold more than this probability, within the two limits below.
+SPLIT_CELL_MASS = 1e-4
+#: At least so many of the heaviest cells are split in an iteration.
+MIN_SPLIT_CELLS = 32
+#: At most so many are split, which bounds the work of an iteration.
+MAX_SPLIT_CELLS = 128
+
+#: To find the modes, the posterior is represented by this many samples of equal probability.
+MODE_SAMPLES = 100
+#: No more modes than this are sought.
+MAX_MODES = 4
+#: Two places belong to different modes if the log likelihood between them dips this far below that of both.
+MIN_VALLEY_DEPTH = 2.0
+#: The shares of the way from one place to the other at which that is tested. The last is the other place itself.
+VALLEY_PROBES = np.array([0.15, 0.5, 0.85, 1.0])
+
+#: Gauss-Newton takes at most this many steps.
+MAX_GAUSS_NEWTON_STEPS = 20
+#: The line search tries these shares of a step. The 0 keeps the likelihood from falling.
+STEP_SHARES = np.append(0.5 ** np.arange(6), 0)
+#: It has converged when a step is shorter than this share of the sites' spread.
+CONVERGED_STEP_SHARE = 1e-6
+#: It is taken from the log likelihood beyond the search radius, so that no step goes there.
+OUT_OF_RANGE_PENALTY = 1e9
+
+#: The probability that the error ellipse holds.
+ELLIPSE_PROBABILITY = 0.95
+#: The squared radius of a normal distribution's 95 % ellipse: the quantile of χ² with two degrees of freedom.
 CHI2_95 = -2 * math.log(0.05)
+#: How often the ellipse's shape is fitted again to the cells inside it.
+ELLIPSE_ITERATIONS = 3
 
-_QUARTERS = np.array([1 + 1j, 1 - 1j, -1 + 1j, -1 - 1j]) / 4
-_STEPS = np.arange(-HALF_GRID, HALF_GRID) + 0.5
-_GRID = (_STEPS[:, None] + 1j * _STEPS).ravel()
-_RING = _GRID[np.maximum(np.abs(_GRID.real), np.abs(_GRID.imag)) > HALF_GRID / 2]
+#: The centres of a cell's four children, in units of its size.
+_CHILD_OFFSETS = np.array([1 + 1j, 1 - 1j, -1 + 1j, -1 - 1j]) / 4
+#: The centres of the initial cells along one axis, in the same units.
+_AXIS = np.arange(-GRID_HALF_CELLS, GRID_HALF_CELLS) + 0.5
+#: The centres of all cells of the initial grid.
+_GRID = (_AXIS[:, None] + 1j * _AXIS).ravel()
+#: A ring is that grid without its middle, which the finer cells cover.
+_RING = _GRID[np.maximum(np.abs(_GRID.real), np.abs(_GRID.imag)) > GRID_HALF_CELLS / 2]
 
 
-class Answer(NamedTuple):
+class Mode(NamedTuple):
     place: complex
-    chance: float
+    probability: float
 
 
-class Squares(NamedTuple):
+class Cells(NamedTuple):
     places: Complexes
     sizes_m: Floats
     #: The probability that each holds.
@@ -49,78 +90,112 @@ class Squares(NamedTuple):
 class Posterior:
     def __init__(self, likelihood: Likelihood) -> None:
         self.likelihood = likelihood
-        self.spread_m = max(float(np.abs(likelihood.sites).max()), 1.0)
-        sizes_m = self.spread_m / HALF_GRID * 2.0 ** np.arange(OCTAVES + 1)
-        sizes_m = sizes_m[: max(int(np.searchsorted(sizes_m, FURTHEST_M / HALF_GRID)), 1)]
-        self.reach_m = float(sizes_m[-1] * HALF_GRID)
-        self._places = np.concatenate([sizes_m[0] * _GRID, *(size_m * _RING for size_m in sizes_m[1:])])
-        self._sizes_m = np.concatenate([np.full(len(_GRID), sizes_m[0]), np.repeat(sizes_m[1:], len(_RING))])
-        self._log_masses = self._weigh(self._places, self._sizes_m)
+        self.spread_m = max(float(np.abs(likelihood.sites).max()), MIN_SPREAD_M)
+        sizes_m = self.spread_m / GRID_HALF_CELLS * 2.0 ** np.arange(GRID_RINGS + 1)
+        levels = max(int(np.searchsorted(sizes_m, MAX_SEARCH_RADIUS_M / GRID_HALF_CELLS)), 1)
+        self.search_radius_m = float(sizes_m[levels - 1] * GRID_HALF_CELLS)
+        grid_size_m = sizes_m[0]
+        ring_sizes_m = sizes_m[1:levels]
+        self._places = np.concatenate([grid_size_m * _GRID, *(size_m * _RING for size_m in ring_sizes_m)])
+        self._sizes_m = np.concatenate([np.full(len(_GRID), grid_size_m), np.repeat(ring_sizes_m, len(_RING))])
+        self._log_masses = self._log_masses_of(self._places, self._sizes_m)
         self._refine()
 
-    def _weigh(self, places: Complexes, sizes_m: Floats) -> Floats:
-        """Far from the sites, the prior is even in 1 / range. That is what their parallax measures."""
+    def _log_masses_of(self, places: Complexes, sizes_m: Floats) -> Floats:
+        """The logarithm of likelihood × prior × area, for each cell."""
         prior = self.spread_m / (2 * math.pi) * (np.abs(places) ** 2 + self.spread_m**2) ** -1.5
-        return self.likelihood.log(places, sizes_m / math.sqrt(12)) + np.log(prior * sizes_m**2)
+        blur_m = sizes_m / math.sqrt(12)  # The standard deviation of a uniform distribution across the cell.
+        return self.likelihood.log_ratio(places, blur_m) + np.log(prior * sizes_m**2)
 
     def _refine(self) -> None:
-        for _ in range(MOST_ROUNDS):
+        for _ in range(MAX_REFINEMENTS):
             self.log_evidence = float(np.logaddexp.reduce(self._log_masses))
             self._masses = np.exp(self._log_masses - self.log_evidence)
-            if self._masses.max() < FINE_SHARE:
+            if self._masses.max() < MAX_CELL_MASS:
                 return
-            count = min(max(int(np.sum(self._masses > LIGHT_SHARE)), FEWEST_DIVIDED), MOST_DIVIDED)
-            kept, chosen = np.split(np.argpartition(self._log_masses, -count), [-count])
-            places = (self._places[chosen, None] + self._sizes_m[chosen, None] * _QUARTERS).ravel()
-            sizes_m = np.repeat(self._sizes_m[chosen] / 2, len(_QUARTERS))
-            self._places = np.concatenate([self._places[kept], places])
-            self._sizes_m = np.concatenate([self._sizes_m[kept], sizes_m])
-            self._log_masses = np.concatenate([self._log_masses[kept], self._weigh(places, sizes_m)])
+            heavy_cells = int(np.sum(self._masses > SPLIT_CELL_MASS))
+            self._split_heaviest(min(max(heavy_cells, MIN_SPLIT_CELLS), MAX_SPLIT_CELLS))
         self._masses = np.exp(self._log_masses - np.logaddexp.reduce(self._log_masses))
 
+    def _split_heaviest(self, count: int) -> None:
+        kept, parents = np.split(np.argpartition(self._log_masses, -count), [-count])
+        places = (self._places[parents, None] + self._sizes_m[parents, None] * _CHILD_OFFSETS).ravel()
+        sizes_m = np.repeat(self._sizes_m[parents] / 2, len(_CHILD_OFFSETS))
+        self._places = np.concatenate([self._places[kept], places])
+        self._sizes_m = np.concatenate([self._sizes_m[kept], sizes_m])
+        self._log_masses = np.concatenate([self._log_masses[kept], self._log_masses_of(places, sizes_m)])
+
     @property
-    def squares(self) -> Squares:
-        return Squares(self._places, self._sizes_m, self._masses)
+    def cells(self) -> Cells:
+        return Cells(self._places, self._sizes_m, self._masses)
 
     @functools.cached_property
-    def answers(self) -> list[Answer]:
-        """The peaks that valleys part, the likeliest first."""
-        order = self.squares.densest_first()
-        parts = self._places[order[np.searchsorted(np.cumsum(self._masses[order]), (np.arange(PARTS) + 0.5) / PARTS)]]
-        answers: list[Answer] = []
-        while parts.size and len(answers) < MOST_ANSWERS:
-            way = parts[0] + (parts - parts[0]) * np.array([0.15, 0.5, 0.85, 1.0])[:, None]
-            heights = self.likelihood.log(way.ravel()).reshape(way.shape)
-            is_own = heights[:-1].min(axis=0) > np.minimum(heights[-1], heights[-1, 0]) - VALLEY
-            answers.append(Answer(self._climb(complex(parts[0])), float(is_own.sum()) / PARTS))
-            parts = parts[~is_own]
-        return sorted(answers, key=lambda answer: -answer.chance)
+    def modes(self) -> list[Mode]:
+        """The likeliest first. Each is the densest sample left, with all samples that no valley separates from it."""
+        samples = self._systematic_samples()
+        modes: list[Mode] = []
+        while samples.size and len(modes) < MAX_MODES:
+            densest = samples[0]
+            probes = densest + (samples - densest) * VALLEY_PROBES[:, None]
+            log_ratios = self.likelihood.log_ratio(probes.ravel()).reshape(probes.shape)
+            lowest_between = log_ratios[:-1].min(axis=0)
+            at_samples = log_ratios[-1]
+            is_in_mode = lowest_between > np.minimum(at_samples, at_samples[0]) - MIN_VALLEY_DEPTH
+            modes.append(Mode(self._gauss_newton(complex(densest)), float(is_in_mode.sum()) / MODE_SAMPLES))
+            samples = samples[~is_in_mode]
+        return sorted(modes, key=lambda mode: -mode.probability)
 
-    def _climb(self, place: complex) -> complex:
-        """To the nearest peak of the likelihood, by reweighted least squares."""
-        shares = 0.5 ** np.arange(6)
-        for _ in range(20):
-            error_rad, _, weight, slopes = self.likelihood.residuals(place)
-            weighted = slopes.T * weight
-            step = complex(*np.linalg.lstsq(weighted @ slopes, -weighted @ error_rad, rcond=1e-12)[0])
-            trials = place + step * np.append(shares, 0)
-            best = complex(trials[np.argmax(self.likelihood.log(trials) - 1e9 * (np.abs(trials) > self.reach_m))])
-            if abs(best - place) < 1e-6 * self.spread_m:
+    def _systematic_samples(self) -> Complexes:
+        """The places at evenly spaced quantiles of the posterior, the densest first."""
+        order = self.cells.densest_first()
+        quantiles = (np.arange(MODE_SAMPLES) + 0.5) / MODE_SAMPLES
+        return self._places[order[np.searchsorted(np.cumsum(self._masses[order]), quantiles)]]
+
+    def _gauss_newton(self, place: complex) -> complex:
+        """The nearest maximum of the likelihood. Each step solves JᵀWJ·step = −JᵀW·error."""
+        for _ in range(MAX_GAUSS_NEWTON_STEPS):
+            error_rad, _, weight, jacobian = self.likelihood.residuals(place)
+            weighted = jacobian.T * weight
+            north_m, east_m = np.linalg.lstsq(weighted @ jacobian, -weighted @ error_rad, rcond=1e-12)[0]
+            trials = place + complex(north_m, east_m) * STEP_SHARES
+            penalties = np.where(np.abs(trials) > self.search_radius_m, OUT_OF_RANGE_PENALTY, 0.0)
+            best = complex(trials[np.argmax(self.likelihood.log_ratio(trials) - penalties)])
+            if abs(best - place) < CONVERGED_STEP_SHARE * self.spread_m:
                 break
             place = best
         return place
 
 
-def ellipse_of(posteriors: list[tuple[Posterior, float]], centre: complex) -> Floats:
-    """That which holds 95 % of their weighted sum, as the matrix whose eigenvalues are its squared half axes."""
-    parts = [own.squares._replace(masses=chance * own.squares.masses) for own, chance in posteriors]
-    places, sizes_m, masses = squares = Squares(*map(np.concatenate, zip(*parts, strict=True)))
-    offsets_m, order = np.array([(places - centre).real, (places - centre).imag]), squares.densest_first()
-    inside = order[: np.searchsorted(np.cumsum(masses[order]), 0.95) + 1]
-    for _ in range(3):  # Its shape is that of what it holds, so the far tails do not count.
-        shape = offsets_m[:, inside] * masses[inside] @ offsets_m[:, inside].T
-        shape += np.eye(2) * 1e-6 * (masses[inside] @ sizes_m[inside] ** 2 + 1e-3 * np.trace(shape))
-        radii = np.sum(offsets_m * (np.linalg.inv(shape) @ offsets_m), axis=0)
-        order = np.argsort(radii)
-        inside = order[: np.searchsorted(np.cumsum(masses[order]), 0.95) + 1]
-    return shape * radii[inside[-1]]
+class WeightedPosterior(NamedTuple):
+    """The posterior under one model of the errors, and the probability of that model."""
+
+    posterior: Posterior
+    probability: float
+
+
+def credible_ellipse(posteriors: list[WeightedPosterior], centre: complex) -> Floats:
+    """The ellipse about `centre` that holds 95 % of the weighted sum of the posteriors.
+
+    It is returned as the 2 × 2 matrix, in north and east, whose eigenvalues are its squared semi-axes in m².
+    """
+    cells = Cells(
+        places=np.concatenate([posterior.cells.places for posterior, _ in posteriors]),
+        sizes_m=np.concatenate([posterior.cells.sizes_m for posterior, _ in posteriors]),
+        masses=np.concatenate([probability * posterior.cells.masses for posterior, probability in posteriors]),
+    )
+    places, sizes_m, masses = cells
+    offsets_m = np.array([(places - centre).real, (places - centre).imag])
+    inside = _credible_set(masses, cells.densest_first())
+    # The shape is the scatter matrix of the cells inside, so the far tails do not count.
+    for _ in range(ELLIPSE_ITERATIONS):
+        scatter = offsets_m[:, inside] * masses[inside] @ offsets_m[:, inside].T
+        # Diagonal loading keeps it invertible when the cells lie on a line.
+        scatter += np.eye(2) * 1e-6 * (masses[inside] @ sizes_m[inside] ** 2 + 1e-3 * np.trace(scatter))
+        mahalanobis_squared = np.sum(offsets_m * (np.linalg.inv(scatter) @ offsets_m), axis=0)
+        inside = _credible_set(masses, np.argsort(mahalanobis_squared))
+    return scatter * mahalanobis_squared[inside[-1]]
+
+
+def _credible_set(masses: Floats, order: Integers) -> Integers:
+    """The first cells in this order that together hold the ellipse's probability."""
+    return order[: np.searchsorted(np.cumsum(masses[order]), ELLIPSE_PROBABILITY) + 1]

@@ -1,19 +1,28 @@
-"""Sites that lie so far from all the others that their place is probably mistyped."""
+"""Finds sites so far from the median of all sites that their coordinates are probably mistyped."""
 
 import numpy as np
 
 from ..geodesy import geocentric_m
 from .site import SiteBearing
 
-#: A remote site is further than this from the middle of the sites, and so many times further than most of them.
-REMOTE_M, REMOTE_TIMES = 50e3, 20
+#: A site within this distance of the median position is never remote.
+MIN_REMOTE_DISTANCE_M = 50e3
+#: A remote site is also more than this many times as far from the median position as the typical site is.
+MIN_REMOTE_DISTANCE_RATIO = 20
+#: Of fewer sites, none can be told to be the odd one.
+MIN_SITES = 3
 
 
 def remote_sites(bearings: list[SiteBearing]) -> dict[SiteBearing, float]:
-    """Each with its distance in metres."""
-    if len(bearings) < 3:
+    """Each remote site with its distance from the median position, in metres."""
+    if len(bearings) < MIN_SITES:
         return {}
     xyz_m = np.array([geocentric_m(bearing.place) for bearing in bearings])
-    apart_m = np.linalg.norm(xyz_m - np.median(xyz_m, axis=0), axis=1)
-    reach_m = max(REMOTE_M, REMOTE_TIMES * np.sort(apart_m)[len(bearings) // 2])
-    return {bearing: float(own_m) for bearing, own_m in zip(bearings, apart_m, strict=True) if own_m > reach_m}
+    distances_m = np.linalg.norm(xyz_m - np.median(xyz_m, axis=0), axis=1)
+    median_distance_m = np.sort(distances_m)[len(bearings) // 2]
+    limit_m = max(MIN_REMOTE_DISTANCE_M, MIN_REMOTE_DISTANCE_RATIO * median_distance_m)
+    return {
+        bearing: float(distance_m)
+        for bearing, distance_m in zip(bearings, distances_m, strict=True)
+        if distance_m > limit_m
+    }

@@ -1,4 +1,8 @@
-"""One bearing from a known place, as all the directions in which its transmitter may lie."""
+"""A line of bearing: one measurement from a known place, validated and turned into a mixture of directions.
+
+The mixture has a component for every direction in which the transmitter may lie: the bearing itself, the runner-up
+lobe, a line array's mirror of each, and the same for every further source.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -13,14 +17,16 @@ from ..settings import Latitude
 
 #: The bearings that carry one of these do not point at a transmitter.
 FALSE_FLAGS = ("uncalibrated", "image", "weak")
-#: The chance of a runner-up whose `ambiguity` is not given.
+#: The probability of a runner-up whose `ambiguity` is not given.
 UNSTATED_AMBIGUITY = 0.3
-#: Against the first source, the odds that a further one is what the other stations hear.
-FURTHER_ODDS = 0.25
-#: The same for an echo.
+#: With many lobes the stated ambiguity may exceed this, but the runner-up is never likelier than the chosen lobe.
+MAX_RUNNER_UP_PROBABILITY = 0.5
+#: The prior odds, against the first source, that a further source is the one which the other stations receive.
+FURTHER_SOURCE_ODDS = 0.25
+#: The same odds for a source that is marked as an echo.
 ECHO_ODDS = 0.1
 #: A larger error says nothing of the direction, and its square may overflow.
-LARGEST_SIGMA_DEG = 360.0
+MAX_SIGMA_DEG = 360.0
 
 Degrees = Annotated[float, Field(ge=-360, le=360)] | None
 Sigma = Annotated[float, Field(ge=0)] | None
@@ -28,6 +34,8 @@ Hertz = Annotated[float, Field(ge=0, le=1e13)] | None
 
 
 class SourceKeys(BaseModel):
+    """The keys that describe one source, in a bearing message or a row of a file."""
+
     model_config = ConfigDict(allow_inf_nan=False, coerce_numbers_to_str=True)
 
     compass_deg: Degrees = None
@@ -41,6 +49,8 @@ class SourceKeys(BaseModel):
 
 
 class BearingKeys(SourceKeys):
+    """The keys of a whole bearing. The inherited ones describe its first source."""
+
     band: str = Field(min_length=1, max_length=200)
     station: Annotated[str, Field(max_length=200)] | None = None
     latitude_deg: Latitude | None = None
@@ -55,38 +65,40 @@ class BearingKeys(SourceKeys):
 
 
 class Direction(NamedTuple):
+    """One component of the mixture. Its azimuth is from true north."""
+
     deg: float
     sigma_deg: float | None
-    #: Those of one bearing add up to 1.
+    #: The mixture weight. Those of one bearing add up to 1.
     chance: float
 
 
 @dataclass(slots=True, eq=False)
-class Sighting:
+class LineOfBearing:
     band: str
     #: Empty if it has no name.
     station: str
     time_ns: int | None
     frequency_hz: float | None
     bandwidth_hz: float | None
-    #: Why it cannot be used, in words that follow "bearings". The rest then means nothing.
+    #: Why it cannot be used, in words that follow "bearings". `place` and `directions` then mean nothing.
     flaw: str | None
     place: Point
     #: The bearing itself comes first.
     directions: tuple[Direction, ...]
-    #: The error that all of the station's bearings share.
+    #: The standard deviation of the heading bias, which all of the station's bearings share.
     heading_error_deg: float
     #: How many bearings it stands for, once others have been thinned out.
     bearings: int = 1
-    #: False for a file's bearing among live ones.
+    #: Whether it expires. A bearing from a file that is mixed with live ones does not.
     ages: bool = True
 
 
-def read_sighting(keys: Mapping[str, Any], label: object) -> Sighting:
-    """From the keys of a bearing. `label` is what an error calls it."""
+def read_line_of_bearing(keys: Mapping[str, Any], label: object) -> LineOfBearing:
+    """Validate the keys of a bearing. An `InputError` names it by `label`."""
     bearing = validated(BearingKeys, keys, label)
     flaw = _flaw(bearing)
-    return Sighting(
+    return LineOfBearing(
         band=bearing.band,
         station=bearing.station or "",
         time_ns=bearing.time_ns,
@@ -94,7 +106,7 @@ def read_sighting(keys: Mapping[str, Any], label: object) -> Sighting:
         bandwidth_hz=bearing.bandwidth_hz or None,
         flaw=flaw,
         place=(bearing.latitude_deg or 0.0, bearing.longitude_deg or 0.0),
-        directions=() if flaw else directions_of(bearing),
+        directions=() if flaw else _directions(bearing),
         heading_error_deg=bearing.heading_error_deg or 0.0,
     )
 
@@ -105,8 +117,11 @@ def _flaw(bearing: BearingKeys) -> str | None:
     if bearing.compass_deg is None:
         return "have no compass_deg"
     if not _has_direction(bearing):
-        return f"state an error of over {LARGEST_SIGMA_DEG:g}°"
-    return next((f"are flagged {flag}" for flag in bearing.flags or () if flag in FALSE_FLAGS), None)
+        return f"state an error of over {MAX_SIGMA_DEG:g}°"
+    for flag in bearing.flags or ():
+        if flag in FALSE_FLAGS:
+            return f"are flagged {flag}"
+    return None
 
 
 def _sigma_deg(source: SourceKeys) -> float | None:
@@ -114,36 +129,45 @@ def _sigma_deg(source: SourceKeys) -> float | None:
 
 
 def _has_direction(source: SourceKeys) -> bool:
-    return (_sigma_deg(source) or 0.0) <= LARGEST_SIGMA_DEG
+    return (_sigma_deg(source) or 0.0) <= MAX_SIGMA_DEG
 
 
-def directions_of(bearing: BearingKeys) -> tuple[Direction, ...]:
-    directions = _lobes(bearing, bearing.heading_deg, 1.0)
-    for source in filter(_has_direction, (bearing.sources or [])[1:]):
-        directions += _lobes(source, bearing.heading_deg, ECHO_ODDS if source.echo else FURTHER_ODDS)
+def _directions(bearing: BearingKeys) -> tuple[Direction, ...]:
+    directions = _source_directions(bearing, bearing.heading_deg, 1.0)
+    further_sources = (bearing.sources or [])[1:]
+    for source in filter(_has_direction, further_sources):
+        odds = ECHO_ODDS if source.echo else FURTHER_SOURCE_ODDS
+        directions += _source_directions(source, bearing.heading_deg, odds)
     total = sum(direction.chance for direction in directions)
     if total == 1:
         return tuple(directions)
     return tuple(direction._replace(chance=direction.chance / total) for direction in directions)
 
 
-def _lobes(source: SourceKeys, heading_deg: float | None, odds: float) -> list[Direction]:
-    """A source's own direction and its runner-up, each with its mirror."""
+def _source_directions(source: SourceKeys, heading_deg: float | None, odds: float) -> list[Direction]:
+    """A source's main lobe and its runner-up, each with its mirror. Their weights add up to `odds`."""
     if source.compass_deg is None:
         return []
-    sigma_deg, angle_deg = _sigma_deg(source), source.angle_deg
+    angle_deg = source.angle_deg
     if angle_deg is None and heading_deg is not None:
         angle_deg = source.compass_deg - heading_deg
+    # Each lobe is an offset from the main lobe, and a probability.
     lobes = [(0.0, 1.0)]
     if source.alt_angle_deg is not None and angle_deg is not None and source.ambiguity != 0:
-        # With many lobes, the chosen one may be less likely than not, and still the likeliest.
-        ambiguity = min(source.ambiguity or UNSTATED_AMBIGUITY, 0.5)
+        ambiguity = min(source.ambiguity or UNSTATED_AMBIGUITY, MAX_RUNNER_UP_PROBABILITY)
         lobes = [(0.0, 1 - ambiguity), (source.alt_angle_deg - angle_deg, ambiguity)]
+    # Each side is the main lobe's azimuth, and the sign of an offset, which the mirror reverses.
     sides = [(source.compass_deg, 1)]
     if source.mirror_compass_deg is not None:
         sides.append((source.mirror_compass_deg, -1))
-    return [
-        Direction((side_deg + sign * aside_deg) % 360, sigma_deg, odds * chance / len(sides))
-        for aside_deg, chance in lobes
-        for side_deg, sign in sides
-    ]
+    sigma_deg = _sigma_deg(source)
+    directions = []
+    for offset_deg, probability in lobes:
+        for side_deg, sign in sides:
+            azimuth_deg = (side_deg + sign * offset_deg) % 360
+            directions.append(Direction(azimuth_deg, sigma_deg, odds * probability / len(sides)))
+    return directions
+
+
+Sighting = LineOfBearing  # Former name.
+read_sighting = read_line_of_bearing  # Former name.

@@ -6,10 +6,10 @@ import statistics
 from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
-from ..compass import turn_deg
+from ..compass import angle_difference_deg
 from ..geodesy import Point
 from .correlation import correlation_length
-from .sighting import Direction, Sighting
+from .sighting import Direction, LineOfBearing
 
 #: Unless the user gives a site's error, no site is trusted further than this.
 LEAST_ERROR_DEG = 2.0
@@ -71,13 +71,13 @@ def thinned(items: list[Item]) -> tuple[list[Item], list[Item]]:
 
 
 class Site:
-    def __init__(self, first: Sighting, error_deg: float | None) -> None:
+    def __init__(self, first: LineOfBearing, error_deg: float | None) -> None:
         """`error_deg` is the part of a bearing's error that comes from its surroundings, if the user has given it."""
         self.station, self.place, self._error_deg = first.station, first.place, error_deg
         self.sightings = [first]
         self._summary: tuple[SiteBearing, Jump | None] | None = None
 
-    def add(self, sighting: Sighting) -> None:
+    def add(self, sighting: LineOfBearing) -> None:
         self.sightings.append(sighting)
         self._summary = None
         if len(self.sightings) > MOST_SIGHTINGS:
@@ -120,7 +120,7 @@ class Site:
             return self._of(every, scatter_deg, None), None
         used, moved_ns = self._latest(scatter_deg) if len(every) > FEWEST_USED else (every, None)
         gate_deg = LOBE_SIGMAS * math.sqrt(self._variance(every[-1].directions[0].sigma_deg, 0, 1) + 2 * scatter_deg**2)
-        steps_deg = map(turn_deg, directions_deg, directions_deg[1:])
+        steps_deg = map(angle_difference_deg, directions_deg, directions_deg[1:])
         jumps = [index for index, step_deg in enumerate(steps_deg, 1) if abs(step_deg) > gate_deg]
         jump = None
         if jumps and len(every) - (first := jumps[-1]) < FEWEST_USED:
@@ -129,9 +129,10 @@ class Site:
             jump = Jump(_between_ns(every[first - 1], every[first]), chance)
         return self._of(used, scatter_deg, moved_ns), jump
 
-    def _of(self, used: list[Sighting], scatter_deg: float, moved_ns: int | None) -> SiteBearing:
+    def _of(self, used: list[LineOfBearing], scatter_deg: float, moved_ns: int | None) -> SiteBearing:
         latitude_deg = sum(own.place[0] for own in used) / len(used)
-        longitude_deg = self.place[1] + sum(turn_deg(self.place[1], own.place[1]) for own in used) / len(used)
+        offsets_deg = [angle_difference_deg(self.place[1], own.place[1]) for own in used]
+        longitude_deg = self.place[1] + sum(offsets_deg) / len(used)
         return SiteBearing(
             station=self.station,
             place=(latitude_deg, math.remainder(longitude_deg, 360)),
@@ -144,14 +145,15 @@ class Site:
             moved_ns=moved_ns,
         )
 
-    def _latest(self, scatter_deg: float) -> tuple[list[Sighting], int | None]:
+    def _latest(self, scatter_deg: float) -> tuple[list[LineOfBearing], int | None]:
         """A mean over more would hardly be better, and would lag behind a transmitter that moves."""
         newest_first = self.sightings[::-1]
         lobes = self._lobes(newest_first[:FEWEST_USED], scatter_deg)
         lobes = [lobe for lobe in lobes if lobe.chance >= lobes[0].chance / 2]
         gate_deg = 2 * lobes[0].sigma_deg + 2 * scatter_deg
         agree = [
-            any(abs(turn_deg(lobe.deg, own.directions[0].deg)) <= gate_deg for lobe in lobes) for own in newest_first
+            any(abs(angle_difference_deg(lobe.deg, own.directions[0].deg)) <= gate_deg for lobe in lobes)
+            for own in newest_first
         ]
         runs = ((index, agree[index : index + MOVE_RUN]) for index in range(FEWEST_USED // 2, len(agree) - 3))
         moved = next((index for index, run in runs if not run[0] and sum(run) <= MOVE_SHARE * len(run)), None)
@@ -171,7 +173,7 @@ class Site:
             return max(variance, UNSTATED_ERROR_DEG**2)
         return max(variance, 1e-4 if is_given else LEAST_ERROR_DEG**2)
 
-    def _lobes(self, sightings: list[Sighting], scatter_deg: float) -> list[Lobe]:
+    def _lobes(self, sightings: list[LineOfBearing], scatter_deg: float) -> list[Lobe]:
         left = [direction for sighting in sightings for direction in sighting.directions]
         if len(sightings) == 1:
             lobes = [Lobe(own.deg, math.sqrt(self._variance(own.sigma_deg, 0, 1)), own.chance) for own in left]
@@ -180,8 +182,8 @@ class Site:
         reach_deg, lobes = LOBE_SIGMAS * max(stated_deg, scatter_deg), []
         while len(lobes) < MOST_LOBES and sum(own.chance for own in left) >= LEAST_CHANCE * len(sightings):
             centre_deg = _densest_deg(left, reach_deg)
-            near = [own for own in left if abs(turn_deg(centre_deg, own.deg)) <= reach_deg]
-            left = [own for own in left if abs(turn_deg(centre_deg, own.deg)) > reach_deg]
+            near = [own for own in left if abs(angle_difference_deg(centre_deg, own.deg)) <= reach_deg]
+            left = [own for own in left if abs(angle_difference_deg(centre_deg, own.deg)) > reach_deg]
             lobes.append(self._mean(near, centre_deg, len(sightings)))
         return sorted(lobes, key=lambda lobe: -lobe.chance)
 
@@ -190,7 +192,7 @@ class Site:
         sigmas_deg = [max(direction.sigma_deg or UNSTATED_ERROR_DEG, LEAST_SIGMA_DEG) for direction in near]
         weights = [direction.chance / sigma_deg**2 for direction, sigma_deg in zip(near, sigmas_deg, strict=True)]
         total, chance = sum(weights), sum(own.chance for own in near)
-        offsets_deg = [turn_deg(centre_deg, own.deg) for own in near]
+        offsets_deg = [angle_difference_deg(centre_deg, own.deg) for own in near]
         mean_deg = sum(map(operator.mul, weights, offsets_deg)) / total
         errors_deg = [offset_deg - mean_deg for offset_deg in offsets_deg]
         count = min(total**2 / sum(weight**2 for weight in weights), sightings)
@@ -201,13 +203,15 @@ class Site:
         return Lobe((centre_deg + mean_deg) % 360, math.sqrt(variance), chance / sightings)
 
 
-def _between_ns(before: Sighting, after: Sighting) -> int:
+def _between_ns(before: LineOfBearing, after: LineOfBearing) -> int:
     return ((before.time_ns or 0) + (after.time_ns or 0)) // 2
 
 
 def _densest_deg(directions: list[Direction], reach_deg: float) -> float:
     def density(centre_deg: float) -> float:
-        return sum(own.chance * max(1 - abs(turn_deg(centre_deg, own.deg)) / reach_deg, 0) for own in directions)
+        return sum(
+            own.chance * max(1 - abs(angle_difference_deg(centre_deg, own.deg)) / reach_deg, 0) for own in directions
+        )
 
     # The step is no multiple of a bearing's count of directions, so that all kinds are tried.
     seeds = (directions[int(index * 0.618034 % 1 * len(directions))] for index in range(LOBE_SEEDS))
@@ -219,5 +223,5 @@ def _scatter_deg(directions_deg: list[float]) -> float:
     if len(directions_deg) < FEWEST_USED:
         return 0.0
     # A third of the steps between normal values are under 0.61 of their standard deviation.
-    steps = (sorted(map(abs, map(turn_deg, directions_deg, directions_deg[lag:]))) for lag in (1, 2))
+    steps = (sorted(map(abs, map(angle_difference_deg, directions_deg, directions_deg[lag:]))) for lag in (1, 2))
     return min(own[len(own) // 3] for own in steps) / 0.61

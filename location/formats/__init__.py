@@ -1,1 +1,1 @@
-"""What other programs read."""
+"""Writes bearings and fixes in the formats of other programs."""

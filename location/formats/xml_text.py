@@ -1,4 +1,4 @@
-"""XML whose text may come from anyone."""
+"""Serialises XML whose text is untrusted, replacing the characters that XML 1.0 forbids."""
 
 import re
 from xml.etree import ElementTree

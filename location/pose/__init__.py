@@ -1,1 +1,1 @@
-"""Where an array was, and where it pointed, at any moment."""
+"""The array's pose, which is its position and heading, at any moment."""

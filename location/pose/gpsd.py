@@ -1,4 +1,4 @@
-"""The thread that stays connected to gpsd, through any fault."""
+"""A client of gpsd's JSON protocol over TCP. Its thread reconnects at a fixed interval after any fault."""
 
 import logging
 import socket
@@ -11,16 +11,19 @@ from .gpsd_reports import GpsdReports
 
 log = logging.getLogger(__name__)
 
+#: gpsd's registered port.
 DEFAULT_PORT = 2947
-WATCH = b'?WATCH={"enable":true,"json":true}\n'
-RETRY_S = 0.5
-#: A connection can die without a word, so one that brings no report for this long is made anew.
-SILENT_S = 5.0
+#: The command that makes gpsd stream its reports.
+WATCH_COMMAND = b'?WATCH={"enable":true,"json":true}\n'
+#: The pause before each new attempt to connect.
+RECONNECT_INTERVAL_S = 0.5
+#: A connection can die silently, so one that brings no report for this long is opened again.
+TIMEOUT_S = 5.0
 #: gpsd's longest reports have a few kilobytes.
-LONGEST_LINE_BYTES = 1 << 16
-#: So many unreadable lines in a row are not gpsd.
-MOST_RUBBISH = 50
-#: A pause for each line, so that no flood takes the interpreter from the pipeline.
+MAX_LINE_BYTES = 1 << 16
+#: After so many unreadable lines in a row, the peer is taken not to be gpsd.
+MAX_CONSECUTIVE_BAD_LINES = 50
+#: A pause for each line, so that a flood of lines cannot keep the GIL from the signal processing.
 LINE_PAUSE_S = 0.001
 
 
@@ -28,7 +31,7 @@ class Gpsd:
     def __init__(self, address: str, declination_deg: float | None) -> None:
         self.address = address
         self.reports = GpsdReports(declination_deg)
-        #: Why gpsd is not there, or None if it is.
+        #: Why gpsd is not connected, or None if it is.
         self.fault: str | None = f"connecting to gpsd at {address}"
         self.unreadable_lines = 0
         self._stop = threading.Event()
@@ -43,19 +46,21 @@ class Gpsd:
     def _run(self) -> None:
         while not self._stop.is_set():
             try:
-                with socket.create_connection(split_address(self.address, DEFAULT_PORT), SILENT_S) as connection:
-                    connection.sendall(WATCH)
+                with socket.create_connection(split_address(self.address, DEFAULT_PORT), TIMEOUT_S) as connection:
+                    connection.sendall(WATCH_COMMAND)
                     self._read(connection)
             except (OSError, UnicodeError) as error:
                 self._set_fault(f"gpsd at {self.address}: {getattr(error, 'strerror', None) or error}")
-            self._stop.wait(RETRY_S)
+            self._stop.wait(RECONNECT_INTERVAL_S)
 
     def _read(self, connection: socket.socket) -> None:
-        rubbish, has_answered = 0, False
+        """Pass on lines until told to stop, or until gpsd falls silent. Raises `OSError` for a fault."""
+        consecutive_bad_lines = 0
+        has_answered = False
         with connection.makefile("rb") as lines:
             while not self._stop.is_set():
                 try:
-                    line = lines.readline(LONGEST_LINE_BYTES)
+                    line = lines.readline(MAX_LINE_BYTES)
                 except TimeoutError:
                     if has_answered:  # Without a device, gpsd greets and then has nothing to say.
                         return
@@ -65,16 +70,22 @@ class Gpsd:
                 try:
                     self.reports.take(line, time.monotonic())
                 except ValueError as error:
-                    self.unreadable_lines, rubbish = self.unreadable_lines + 1, rubbish + 1
+                    self.unreadable_lines += 1
+                    consecutive_bad_lines += 1
                     log.warning("skipping a line from gpsd that cannot be read: %s", error)
-                    if rubbish >= MOST_RUBBISH:
+                    if consecutive_bad_lines >= MAX_CONSECUTIVE_BAD_LINES:
                         raise OSError("what it sends is not gpsd's JSON") from None
                 else:
-                    rubbish, has_answered = 0, True
+                    consecutive_bad_lines = 0
+                    has_answered = True
                     self._set_fault(None)
                 time.sleep(LINE_PAUSE_S)
 
     def _set_fault(self, fault: str | None) -> None:
-        if fault != self.fault:
-            self.fault = fault
-            log.log(logging.WARNING if fault else logging.INFO, "%s", fault or f"connected to gpsd at {self.address}")
+        if fault == self.fault:
+            return
+        self.fault = fault
+        if fault:
+            log.warning("%s", fault)
+        else:
+            log.info("%s", f"connected to gpsd at {self.address}")

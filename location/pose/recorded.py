@@ -1,4 +1,8 @@
-"""The poses that a recording's metadata gives: ours, the Kraken suite's, or SigMF's own."""
+"""Reads the array's poses from a recording's SigMF metadata.
+
+In order of priority, they come from pdpdoa's keys, from the Kraken suite's track, or from the suite's station and
+SigMF's standard keys.
+"""
 
 import logging
 import math
@@ -12,26 +16,31 @@ from pdpdoa.drivers.recordings.recording import Recording
 from pdpdoa.drivers.settings import Angle
 from pdpdoa.drivers.source import Block
 
-from ..compass import turn_deg
-from ..geodesy import Point, course
+from ..compass import angle_difference_deg
+from ..geodesy import Point, distance_m
 from ..settings import Latitude, LocationSettings, Longitude
-from .course import SLOWEST_M_S, course_heading
+from .course import MIN_COURSE_SPEED_M_S, course_heading
 from .poses import Pose, TrackedPoses
-from .track import STALE_S, Heading, Series, Steps, Track
+from .track import STALE_S, Heading, Series, StepSeries, Track
 
 log = logging.getLogger(__name__)
 
-LOCATION_KEY, TRACK_KEY = "pdpdoa:location", "pdpdoa:track"
-#: A standstill is repeated this often, so that it never grows stale.
-LOOK_AGAIN_S = 1.0
-#: Once a second, the suite adds a row if the station has moved or turned, and otherwise after this long.
-KRAKEN_QUIET_S = 31.0
-#: No further from its last row, it has stood still in between. Otherwise it had lost its fix.
-KRAKEN_STOOD_M = 10.0
-#: The suite does not say whether a heading is a compass's or the course, which is chance at a standstill.
+#: The key of the `[location]` settings that hold for the whole recording.
+LOCATION_KEY = "pdpdoa:location"
+#: The key of a moving station's track, which is a list of `_Row`.
+TRACK_KEY = "pdpdoa:track"
+#: During a standstill, the last row is repeated this often, so that it never grows stale.
+STANDSTILL_INTERVAL_S = 1.0
+#: Once a second, the Kraken suite adds a row if the station has moved or rotated, and otherwise after this long.
+KRAKEN_MAX_ROW_INTERVAL_S = 31.0
+#: A long pause between two rows is a standstill if they are closer than this, and otherwise a loss of the fix.
+KRAKEN_MAX_STANDSTILL_M = 10.0
+#: The suite does not say whether a heading is a compass's or the course, which is random at a standstill.
 KRAKEN_SLOW_ERROR_DEG = 30.0
-#: The configuration's pose differs from the recording's if it is further off than this.
-SAME_M, SAME_DEG = 50.0, 0.5
+#: A warning is logged if the configuration's place is further than this from the recording's.
+MAX_PLACE_DIFFERENCE_M = 50.0
+#: The same for the heading.
+MAX_HEADING_DIFFERENCE_DEG = 0.5
 
 Value = TypeVar("Value")
 Seconds = Annotated[float, Field(ge=0, le=1e9)]
@@ -50,8 +59,23 @@ class _Row(NamedTuple):
             return None
         return self.latitude_deg, self.longitude_deg
 
+    @property
+    def heading(self) -> Heading | None:
+        if self.heading_deg is None:
+            return None
+        return Heading(self.heading_deg, self.sigma_deg or 0.0)
 
-_ROWS, _SETTINGS = TypeAdapter(list[_Row]), TypeAdapter(LocationSettings)
+
+class _Stored(NamedTuple):
+    """What a recording says about its poses."""
+
+    #: The keys of `[location]` that hold throughout.
+    settings: dict[str, Any]
+    track: Track
+
+
+_ROWS = TypeAdapter(list[_Row])
+_SETTINGS = TypeAdapter(LocationSettings)
 
 
 class RecordedPoses(TrackedPoses):
@@ -65,9 +89,13 @@ class RecordedPoses(TrackedPoses):
             stored, track = {}, Track()
         self.is_stored = bool(stored or track.places or track.compass)
         _warn_of_difference(recording.label, stored, configured)
-        dropped = {"gpsd", "mount_deg"} | ({"latitude_deg", "longitude_deg"} if track.places else set())
-        kept = configured.model_dump(exclude=dropped | ({"heading_deg"} if track.compass else set()))
-        super().__init__(LocationSettings.model_construct(**kept | stored), track)
+        overridden = {"gpsd", "mount_deg"}
+        if track.places:
+            overridden |= {"latitude_deg", "longitude_deg"}
+        if track.compass:
+            overridden.add("heading_deg")
+        settings = configured.model_dump(exclude=overridden) | stored
+        super().__init__(LocationSettings.model_construct(**settings), track)
         self._latest_s = 0.0
 
     @property
@@ -90,39 +118,64 @@ class RecordedPoses(TrackedPoses):
         return ("recorded", "the pose is the recording's") if self.is_stored else super().state()
 
 
-def _read(recording: Recording, configured: LocationSettings) -> tuple[dict[str, Any], Track]:
-    """The settings that hold throughout, and the track."""
-    keys, track = recording.keys, Track()
+def _read(recording: Recording, configured: LocationSettings) -> _Stored:
+    keys = recording.keys
     if LOCATION_KEY in keys:
-        for row in sorted(_ROWS.validate_python(keys.get(TRACK_KEY, [])), key=lambda row: row.seconds):
-            heading = None if row.heading_deg is None else Heading(row.heading_deg, row.sigma_deg or 0.0)
-            track.places.add(row.seconds, row.place)
-            track.compass.add(row.seconds, heading)
-        return _SETTINGS.validate_python(keys[LOCATION_KEY]).model_dump(exclude_unset=True), track
-    station = keys["krakensdr:station"] if isinstance(keys.get("krakensdr:station"), dict) else {}
-    (start,) = _kraken_rows([[0, station.get("lat"), station.get("lon"), station.get("heading")]])
-    if rows := _kraken_rows(keys.get("krakensdr:track") or []):
-        _follow_kraken(track, [start, *rows] if start.place and rows[0].seconds > 0 else rows)
-        return {"mount_deg": configured.mount_deg} if track.compass else {}, track
-    captures = _ROWS.validate_python([_capture_row(keys | own, start_s) for start_s, own in recording.capture_keys])
-    track.places, track.compass = Steps(), Steps()
-    place = start.place or _held(track.places, [(row.seconds, row.place) for row in captures])
-    headings = [(row.seconds, None if row.heading_deg is None else Heading(row.heading_deg, 0.0)) for row in captures]
-    heading = _held(track.compass, headings)
-    heading_deg = heading.deg if heading else None if track.compass else start.heading_deg
-    stored = dict(zip(("latitude_deg", "longitude_deg"), place or (), strict=False))
-    return stored | ({} if heading_deg is None else {"heading_deg": heading_deg}), track
+        return _read_pdpdoa_keys(keys)
+    station = _kraken_station(keys)
+    rows = _kraken_rows(keys.get("krakensdr:track") or [])
+    if not rows:
+        return _read_captures(recording, station)
+    if station.place and rows[0].seconds > 0:
+        rows = [station, *rows]
+    track = _kraken_track(rows)
+    # The suite's headings are the vehicle's, so the array's mounting angle still applies.
+    settings = {"mount_deg": configured.mount_deg} if track.compass else {}
+    return _Stored(settings, track)
+
+
+def _read_pdpdoa_keys(keys: dict[str, Any]) -> _Stored:
+    track = Track()
+    for row in sorted(_ROWS.validate_python(keys.get(TRACK_KEY, [])), key=lambda row: row.seconds):
+        track.places.add(row.seconds, row.place)
+        track.compass.add(row.seconds, row.heading)
+    settings = _SETTINGS.validate_python(keys[LOCATION_KEY]).model_dump(exclude_unset=True)
+    return _Stored(settings, track)
+
+
+def _read_captures(recording: Recording, station: _Row) -> _Stored:
+    """From SigMF's keys in each capture. The Kraken station's place overrides theirs, and its heading is a fallback."""
+    captures = _ROWS.validate_python(
+        [_capture_row(recording.keys | capture_keys, start_s) for start_s, capture_keys in recording.capture_keys]
+    )
+    track = Track()
+    track.places = StepSeries()
+    track.compass = StepSeries()
+    settings: dict[str, Any] = {}
+    place = station.place or _constant_or_fill(track.places, [(row.seconds, row.place) for row in captures])
+    if place:
+        settings["latitude_deg"], settings["longitude_deg"] = place
+    heading = _constant_or_fill(track.compass, [(row.seconds, row.heading) for row in captures])
+    if heading:
+        settings["heading_deg"] = heading.deg
+    elif not track.compass and station.heading_deg is not None:
+        settings["heading_deg"] = station.heading_deg
+    return _Stored(settings, track)
 
 
 def _capture_row(keys: dict[str, Any], start_s: float) -> list[Any]:
+    """The fields of a `_Row`, not yet validated."""
     point = keys.get("core:geolocation")
     coordinates = point.get("coordinates") if isinstance(point, dict) else None
-    longitude_deg, latitude_deg, *_ = [*coordinates, None, None] if isinstance(coordinates, list) else (None, None)
+    if not isinstance(coordinates, list):
+        coordinates = []
+    longitude_deg = coordinates[0] if coordinates else None
+    latitude_deg = coordinates[1] if len(coordinates) > 1 else None
     return [start_s, latitude_deg, longitude_deg, keys.get("spatial:aperture_azimuth")]
 
 
-def _held(series: Series[Value], values: list[tuple[float, Value | None]]) -> Value | None:
-    """Returns the one value that all captures have. If they differ, they go into the series."""
+def _constant_or_fill(series: Series[Value], values: list[tuple[float, Value | None]]) -> Value | None:
+    """Returns the one value that all captures have. If they differ, it puts them into the series and returns None."""
     if len({value for _, value in values}) <= 1:
         return values[0][1] if values else None
     for start_s, value in values:
@@ -130,54 +183,87 @@ def _held(series: Series[Value], values: list[tuple[float, Value | None]]) -> Va
     return None
 
 
+def _kraken_station(keys: dict[str, Any]) -> _Row:
+    """The suite's pose at the start of the recording. Its fields are None if there is none."""
+    station = keys.get("krakensdr:station")
+    if not isinstance(station, dict):
+        station = {}
+    (row,) = _kraken_rows([[0, station.get("lat"), station.get("lon"), station.get("heading")]])
+    return row
+
+
 def _kraken_rows(rows: Any) -> list[_Row]:
-    """The suite writes 0, 0 for no place, and −1 for no heading."""
+    """The rows validated and in order of time. The suite writes 0, 0 for no place, and −1 for no heading."""
     cleaned = []
     for row in _ROWS.validate_python(rows):
-        row = row if row.place != (0, 0) else row._replace(latitude_deg=None)
-        cleaned.append(row._replace(heading_deg=None) if (row.heading_deg or 0) < 0 else row)
+        if row.place == (0, 0):
+            row = row._replace(latitude_deg=None)
+        if row.heading_deg is not None and row.heading_deg < 0:
+            row = row._replace(heading_deg=None)
+        cleaned.append(row)
     return sorted(cleaned, key=lambda row: row.seconds)
 
 
-def _follow_kraken(track: Track, rows: list[_Row]) -> None:
+def _kraken_track(rows: list[_Row]) -> Track:
+    """Each heading gets the error of a course, at the speed between its row and the one before."""
+    track = Track()
     filled = list(_with_standstills(rows))
     for index, row in enumerate(filled):
-        speed_m_s = _speed_m_s(filled[max(index - 1, 0)], filled[max(index, 1)])
+        later = max(index, 1)  # The first row takes the speed of the second.
+        speed_m_s = _speed_m_s(filled[later - 1], filled[later])
         heading = None
         if row.heading_deg is not None:
             heading = course_heading(row.heading_deg, speed_m_s) or Heading(row.heading_deg, KRAKEN_SLOW_ERROR_DEG)
         track.places.add(row.seconds, row.place)
         track.compass.add(row.seconds, heading)
+    return track
 
 
 def _with_standstills(rows: list[_Row]) -> Iterator[_Row]:
+    """The rows, each followed by repeats for as long as the station stood still after it."""
     for index, row in enumerate(rows):
         yield row
         if index + 1 < len(rows):
-            quiet_s = rows[index + 1].seconds - row.seconds
-            has_stood = quiet_s > STALE_S and _speed_m_s(row, rows[index + 1]) * quiet_s < KRAKEN_STOOD_M
+            following = rows[index + 1]
+            pause_s = following.seconds - row.seconds
+            is_standstill = pause_s > STALE_S and _speed_m_s(row, following) * pause_s < KRAKEN_MAX_STANDSTILL_M
         else:
-            quiet_s, has_stood = math.inf, _speed_m_s(rows[index - 1], row) < SLOWEST_M_S
-        for step in range(1, round(min(quiet_s, KRAKEN_QUIET_S) / LOOK_AGAIN_S) if has_stood else 0):
-            yield row._replace(seconds=row.seconds + step * LOOK_AGAIN_S)
+            pause_s = math.inf
+            is_standstill = _speed_m_s(rows[index - 1], row) < MIN_COURSE_SPEED_M_S
+        if is_standstill:
+            steps = round(min(pause_s, KRAKEN_MAX_ROW_INTERVAL_S) / STANDSTILL_INTERVAL_S)
+            for step in range(1, steps):
+                yield row._replace(seconds=row.seconds + step * STANDSTILL_INTERVAL_S)
 
 
 def _speed_m_s(first: _Row, second: _Row) -> float:
     if not (first.place and second.place and second.seconds > first.seconds):
         return 0.0
-    return course(first.place, second.place)[1] / (second.seconds - first.seconds)
+    return distance_m(first.place, second.place) / (second.seconds - first.seconds)
 
 
 def _warn_of_difference(label: str, stored: dict[str, Any], configured: LocationSettings) -> None:
-    places = (
-        (stored.get("latitude_deg"), stored.get("longitude_deg")),
-        (configured.latitude_deg, configured.longitude_deg),
+    if _place_differs(stored, configured):
+        what = "place"
+    elif _heading_differs(stored, configured):
+        what = "heading"
+    else:
+        return
+    log.warning(
+        "%s: its %s differs from that in [location], and is used; to correct it, edit the metadata", label, what
     )
-    headings_deg = stored.get("heading_deg"), configured.heading_deg
-    is_elsewhere = None not in places[0] + places[1] and course(*places)[1] > SAME_M  # type: ignore[arg-type]
-    is_turned = None not in headings_deg and abs(turn_deg(*headings_deg)) > SAME_DEG  # type: ignore[arg-type]
-    if is_elsewhere or is_turned:
-        what = "place" if is_elsewhere else "heading"
-        log.warning(
-            "%s: its %s differs from that in [location], and is used; to correct it, edit the metadata", label, what
-        )
+
+
+def _place_differs(stored: dict[str, Any], configured: LocationSettings) -> bool:
+    if stored.get("latitude_deg") is None or stored.get("longitude_deg") is None:
+        return False
+    if configured.latitude_deg is None or configured.longitude_deg is None:
+        return False
+    stored_place = (stored["latitude_deg"], stored["longitude_deg"])
+    return distance_m(stored_place, (configured.latitude_deg, configured.longitude_deg)) > MAX_PLACE_DIFFERENCE_M
+
+
+def _heading_differs(stored: dict[str, Any], configured: LocationSettings) -> bool:
+    if stored.get("heading_deg") is None or configured.heading_deg is None:
+        return False
+    return abs(angle_difference_deg(stored["heading_deg"], configured.heading_deg)) > MAX_HEADING_DIFFERENCE_DEG

@@ -1,8 +1,8 @@
 import logging
 
 from pdpdoa.location.fixes import watch as watching
-from pdpdoa.location.fixes.sighting import read_sighting
-from pdpdoa.location.fixes.watch import TOO_OLD, Watch
+from pdpdoa.location.fixes.sighting import read_line_of_bearing
+from pdpdoa.location.fixes.watch import TOO_OLD, TrackManager
 
 from support.fields import HOME, away, bearing, miss_m
 
@@ -13,7 +13,7 @@ START_NS = 1_700_000_000 * 10**9
 def hear(watch, now_s, station, clock_s=0, place=None, **keys):
     now_ns = START_NS + round(now_s * 1e9)
     row = bearing(place or PLACES[station], HOME, station=station, time_ns=now_ns + clock_s * 10**9, **keys)
-    return watch.add(read_sighting(row, "a row"), now_s, now_ns)
+    return watch.add(read_line_of_bearing(row, "a row"), now_s, now_ns)
 
 
 def given(watch, now_s):
@@ -22,7 +22,7 @@ def given(watch, now_s):
 
 
 def test_old_bearings_age_out_even_in_silence():
-    watch = Watch(2, 60)
+    watch = TrackManager(2, 60)
     for now_s, station in zip((0, 10, 20), PLACES, strict=True):
         hear(watch, now_s, station)
     (first,) = given(watch, 21)
@@ -33,16 +33,16 @@ def test_old_bearings_age_out_even_in_silence():
 
 
 def test_a_station_with_a_wrong_clock_does_not_age_the_others():
-    watch = Watch(2, 60)
+    watch = TrackManager(2, 60)
     flaws = [hear(watch, 0, station, clock_s) for station, clock_s in zip(PLACES, (0, 86_400, -86_400), strict=True)]
     assert flaws == [None, None, TOO_OLD]
     assert given(watch, 2)[0]["stations"] == 2
 
 
 def test_memory_is_bounded(monkeypatch, caplog):
-    monkeypatch.setattr(watching, "MOST_EMITTERS", 20)
-    monkeypatch.setattr(watching, "MOST_SIGHTINGS", 500)
-    watch = Watch(2, 1e6)
+    monkeypatch.setattr(watching, "MAX_TRACKS", 20)
+    monkeypatch.setattr(watching, "MAX_TOTAL_BEARINGS", 500)
+    watch = TrackManager(2, 1e6)
     with caplog.at_level(logging.ERROR):
         for step in range(3000):
             for station in PLACES:
@@ -57,9 +57,11 @@ def test_memory_is_bounded(monkeypatch, caplog):
 
 
 def test_a_files_bearings_stay_while_live_ones_age():
-    watch = Watch(2, 60)
+    watch = TrackManager(2, 60)
     for station, time_ns in zip(("0", "100"), (START_NS + 10**15, None), strict=True):
-        watch.add_lasting(read_sighting(bearing(PLACES[station], HOME, station=station, time_ns=time_ns), "a row"), 0)
+        watch.add_lasting(
+            read_line_of_bearing(bearing(PLACES[station], HOME, station=station, time_ns=time_ns), "a row"), 0
+        )
     assert [fix["stations"] for fix in given(watch, 0)] == [2]
     assert hear(watch, 5, "210") is None
     assert [[fix["stations"] for fix in given(watch, now_s)] for now_s in (6, 70, 71, 10_000)] == [[3], [2], [], [2]]

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from pdpdoa.common.errors import InputError
-from pdpdoa.location.files.reader import read_sightings
+from pdpdoa.location.files.reader import read_lines_of_bearing
 from pdpdoa.location.formats.kraken import Peak, Reading, app_line
 from pdpdoa.location.pose.poses import Pose
 
@@ -17,7 +17,7 @@ ROW = {"band": "fox", "latitude_deg": 50, "longitude_deg": 8, "compass_deg": 45,
 
 def read(tmp_path, text):
     (tmp_path / "log").write_text(text)
-    return list(read_sightings(tmp_path / "log"))
+    return list(read_lines_of_bearing(tmp_path / "log"))
 
 
 def kraken_line(

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from pdpdoa.common.errors import InputError
 from pdpdoa.common.sheets.numbers import parse_angle
-from pdpdoa.location.files.reader import read_sightings
+from pdpdoa.location.files.reader import read_lines_of_bearing
 
 HEADER = "band,station,latitude_deg,longitude_deg,compass_deg,time_ns"
 PLAIN = f"{HEADER}\nfüchs,a,50.125,-8.25,45.5,1700000000000000001\nfüchs,b,50.0,-8.1,315.25,1700000000000000002\n"
@@ -19,7 +19,7 @@ MAY_2_NS = 1_777_716_900 * 10**9  # 2026-05-02 10:15 UTC
 
 def sightings(tmp_path, content):
     (tmp_path / "b.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
-    return list(read_sightings(tmp_path / "b.csv"))
+    return list(read_lines_of_bearing(tmp_path / "b.csv"))
 
 
 def read(tmp_path, content):
@@ -195,7 +195,7 @@ def test_a_file_that_cannot_be_read_names_the_cause(tmp_path, content, cause):
 def test_a_long_sheet_is_streamed(tmp_path):
     (tmp_path / "b.csv").write_text("band,latitude_deg,longitude_deg,compass_deg\n" + "a,50,8,45\n" * 20_000)
     tracemalloc.start()
-    count = sum(1 for _ in read_sightings(tmp_path / "b.csv"))
+    count = sum(1 for _ in read_lines_of_bearing(tmp_path / "b.csv"))
     peak_bytes = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert (count, peak_bytes < 3e6) == (20_000, True)
