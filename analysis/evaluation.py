@@ -1,4 +1,8 @@
-"""The paper's experiment near one angle, and the one that it lacks: gross errors across the field."""
+"""Compares the methods by Monte Carlo simulation of single snapshots: `pdpdoa evaluate`.
+
+The paper's experiment gives RMSE against SNR near one angle, beside the Cramér-Rao bound. A second experiment, which
+the paper lacks, gives the share of gross errors for sources across the whole field.
+"""
 
 import contextlib
 import csv
@@ -6,6 +10,7 @@ import io
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,27 +26,44 @@ from pdpdoa.estimation.pdp.pattern import all_pairs, count_lines
 from pdpdoa.estimation.rivals import TwoStep
 
 from . import em_esprit
-from .plots import plot_curves
+from .plots import CurvePoint, plot_curves
 from .trials import PAPER_ARRAYS, draw_angles_deg, draw_snapshots, estimator_for, gross_share
 
 #: Coarse and fine points of the grid searches, as the paper's Table II counts them.
 GRID_POINTS = 722
+#: The paper's coarse grid has this many points to a degree, so a plane's field changes the count at this rate.
+COARSE_POINTS_PER_DEG = 5
+#: The width of the paper's field.
+PAPER_FIELD_DEG = 140
 #: Trials drawn at a time, which bounds the memory.
-BATCH = 20_000
-#: Array, method, SNR and value.
-Row = tuple[str, str, float, float]
+BATCH_TRIALS = 20_000
+#: The spacing of the points of each curve.
+SNR_STEP_DB = 2.5
+#: The RMSE is that of sources spread evenly this far to either side of the case's angle.
+ANGLE_JITTER_DEG = 0.5
 
 
 @dataclass(frozen=True)
 class Case:
+    """An array, the SNRs at which it is tried, and the angle near which its RMSE is measured."""
+
     name: str
     geometry: ArrayModel
     snrs_db: tuple[float, ...]
     angle_deg: float = 40.0
 
 
+class Score(NamedTuple):
+    """One method's results at one SNR."""
+
+    #: Near the case's angle.
+    mean_square_error_deg2: float
+    #: Across the field. It is NaN for EM-ESPRIT, which is started near the truth.
+    gross_share: float
+
+
 def snr_range_db(low: float, high: float) -> tuple[float, ...]:
-    return tuple(np.arange(low, high + 1, 2.5).tolist())
+    return tuple(np.arange(low, high + 1, SNR_STEP_DB).tolist())
 
 
 def paper_cases() -> list[Case]:
@@ -54,22 +76,20 @@ def paper_cases() -> list[Case]:
 def evaluate(cases: Sequence[Case], trials: int, seed: int, folder: Path, advance: Callable[[int], None]) -> None:
     """Write the tables and plots into `folder`. `advance` is called once for each SNR of each case."""
     folder.mkdir(parents=True, exist_ok=True)
-    rmse: list[Row] = []
-    gross: list[Row] = []
-    for index, case in enumerate(cases):
+    rmse: list[CurvePoint] = []
+    gross: list[CurvePoint] = []
+    counts = []
+    for case_index, case in enumerate(cases):
         estimators = _usable_estimators(case.geometry)
-        for step, snr_db in enumerate(case.snrs_db):
-            rng = np.random.default_rng([seed, index, step])
-            sizes = [min(BATCH, trials - done) for done in range(0, trials, BATCH)]
-            batches = [_run_batch(rng, case, estimators, snr_db, size) for size in sizes]
-            for method in batches[0]:
-                square_deg2, share = np.average([batch[method] for batch in batches], axis=0, weights=sizes)
-                rmse.append((case.name, method, snr_db, float(np.sqrt(square_deg2))))
+        for snr_index, snr_db in enumerate(case.snrs_db):
+            rng = np.random.default_rng([seed, case_index, snr_index])
+            for method, score in _run_trials(rng, case, estimators, snr_db, trials).items():
+                rmse.append(CurvePoint(case.name, method, snr_db, float(np.sqrt(score.mean_square_error_deg2))))
                 if method in estimators:
-                    gross.append((case.name, method, snr_db, float(share)))
-            rmse.append((case.name, "crlb", snr_db, float(case.geometry.bound_deg(case.angle_deg, snr_db))))
+                    gross.append(CurvePoint(case.name, method, snr_db, score.gross_share))
+            rmse.append(CurvePoint(case.name, "crlb", snr_db, float(case.geometry.bound_deg(case.angle_deg, snr_db))))
             advance(1)
-    counts = [(case.name, *entry) for case in cases for entry in multiplications(case.geometry).items()]
+        counts += [(case.name, method, count) for method, count in multiplications(case.geometry).items()]
     _write_csv(folder / "rmse.csv", ("array", "method", "snr_db", "rmse_deg"), sorted(rmse))
     _write_csv(folder / "gross-errors.csv", ("array", "method", "snr_db", "gross_share"), sorted(gross))
     _write_csv(folder / "multiplications.csv", ("array", "method", "multiplications"), counts)
@@ -85,48 +105,71 @@ def _usable_estimators(geometry: ArrayModel) -> dict[str, ModelEstimator]:
     return estimators
 
 
+def _run_trials(
+    rng: np.random.Generator, case: Case, estimators: dict[str, ModelEstimator], snr_db: float, trials: int
+) -> dict[str, Score]:
+    """Each method's score, as the mean over batches weighted by their sizes."""
+    sizes = [min(BATCH_TRIALS, trials - done) for done in range(0, trials, BATCH_TRIALS)]
+    batches = [_run_batch(rng, case, estimators, snr_db, size) for size in sizes]
+    scores = {}
+    for method in batches[0]:
+        means = np.average([batch[method] for batch in batches], axis=0, weights=sizes)
+        scores[method] = Score(*means.tolist())
+    return scores
+
+
 def _run_batch(
     rng: np.random.Generator, case: Case, estimators: dict[str, ModelEstimator], snr_db: float, trials: int
-) -> dict[str, tuple[float, float]]:
-    """Each method's mean square error near the case's angle, and its share of gross errors across the field."""
+) -> dict[str, Score]:
+    """Each method's score on the same snapshots."""
     geometry = case.geometry
-    near_deg, across_deg = case.angle_deg + rng.uniform(-0.5, 0.5, trials), draw_angles_deg(rng, geometry, trials)
-    (near, signal), (across, _) = (draw_snapshots(rng, geometry, true, snr_db) for true in (near_deg, across_deg))
+    near_deg = case.angle_deg + rng.uniform(-ANGLE_JITTER_DEG, ANGLE_JITTER_DEG, trials)
+    across_deg = draw_angles_deg(rng, geometry, trials)
+    near_snapshots, near_signal = draw_snapshots(rng, geometry, near_deg, snr_db)
+    across_snapshots, _ = draw_snapshots(rng, geometry, across_deg, snr_db)
 
-    def mean_square(found_deg: Floats) -> float:
+    def mean_square_error(found_deg: Floats) -> float:
         return float(np.mean(wrapped_deg(found_deg - near_deg) ** 2))
 
-    results = {
-        method: (
-            mean_square(estimator.estimate(near).angle_deg.astype(float)),
-            gross_share(geometry, estimator.estimate(across).angle_deg, across_deg, snr_db),
+    scores = {}
+    for method, estimator in estimators.items():
+        scores[method] = Score(
+            mean_square_error(estimator.estimate(near_snapshots).angle_deg.astype(float)),
+            gross_share(geometry, estimator.estimate(across_snapshots).angle_deg, across_deg, snr_db),
         )
-        for method, estimator in estimators.items()
-    }
     if isinstance(geometry, LineArray) and (grid := em_esprit.virtual_grid(geometry)):
         start_deg = near_deg + em_esprit.START_ERROR_DEG * rng.uniform(-1, 1, trials)
-        found_deg = em_esprit.em_esprit_deg(geometry, grid, near, signal, near_deg, start_deg)
-        results["em-esprit"] = mean_square(found_deg), np.nan
-    return results
+        found_deg = em_esprit.em_esprit_deg(geometry, grid, near_snapshots, near_signal, near_deg, start_deg)
+        scores["em-esprit"] = Score(mean_square_error(found_deg), np.nan)
+    return scores
 
 
 def multiplications(geometry: ArrayModel) -> dict[str, int]:
-    """For one snapshot, by the formulas of the paper's Table I. Its PDP is our `pdp-paper`."""
-    n, points = geometry.elements, GRID_POINTS
+    """Each method's count for one snapshot, by the formulas of the paper's Table I. Its PDP is our `pdp-paper`."""
+    n = geometry.elements
+    points = GRID_POINTS
     if not geometry.is_line:
-        points += round(5 * (geometry.fov_deg[1] - geometry.fov_deg[0])) - 700  # The paper's grid spans 140°.
-    counts = {"music": 16 / 5 * n**3 + (points + n / 2) * n * (n + 1), "mle": (points + 1 / 2) * n * (n + 1)}
+        low_deg, high_deg = geometry.fov_deg
+        points += round(COARSE_POINTS_PER_DEG * (high_deg - low_deg)) - COARSE_POINTS_PER_DEG * PAPER_FIELD_DEG
+    counts: dict[str, float] = {}
+    grid = None
     if isinstance(geometry, LineArray):
         pairs = all_pairs(geometry)
-        by_pdp = (count_lines(geometry, pairs) + 6) * len(pairs)
-        counts = {"pdp-paper": by_pdp, "two-step": (TwoStep.POINTS + 1) * n, "2q-order": n} | counts
-        if grid := em_esprit.virtual_grid(geometry):
-            counts["em-esprit"] = em_esprit.ITERATIONS * (2 * grid[1] ** 2 + 16 / 5 * grid[1] ** 3)
+        counts["pdp-paper"] = (count_lines(geometry, pairs) + 6) * len(pairs)
+        counts["two-step"] = (TwoStep.POINTS + 1) * n
+        counts["2q-order"] = n
+        grid = em_esprit.virtual_grid(geometry)
+    counts["music"] = 16 / 5 * n**3 + (points + n / 2) * n * (n + 1)
+    counts["mle"] = (points + 1 / 2) * n * (n + 1)
+    if grid:
+        counts["em-esprit"] = em_esprit.ITERATIONS * (2 * grid.elements**2 + 16 / 5 * grid.elements**3)
     return {method: round(count) for method, count in counts.items()}
 
 
 def _write_csv(path: Path, header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
     text = io.StringIO()
-    cells = ([f"{cell:.6g}" if isinstance(cell, float) else cell for cell in row] for row in rows)
-    csv.writer(text, lineterminator="\n").writerows([header, *cells])
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(header)
+    for row in rows:
+        writer.writerow([f"{cell:.6g}" if isinstance(cell, float) else cell for cell in row])
     write_atomically(path, text.getvalue().encode())

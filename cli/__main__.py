@@ -1,3 +1,5 @@
+"""Runs the command as `python -m pdpdoa.cli`."""
+
 from . import main
 
 main()

@@ -1,4 +1,7 @@
-"""The list of commands."""
+"""The Typer application: lists every command, in the order of `pdpdoa --help`.
+
+A command's docstring is its help text, and its parameters are its flags.
+"""
 
 from collections.abc import Callable
 from typing import Annotated
@@ -39,15 +42,21 @@ def _options(
     """Holds the options that come before a command."""
 
 
-def _add(group: typer.Typer, *commands: Callable[..., None]) -> typer.Typer:
+def _add_commands(group: typer.Typer, *commands: Callable[..., None]) -> None:
     for command in commands:
-        # Click would cut a summary that it takes from the help itself.
-        group.command(short_help=(command.__doc__ or "").partition("\n")[0])(command)
-    return group
+        # Click would truncate a summary that it took from the docstring itself.
+        summary = (command.__doc__ or "").partition("\n")[0]
+        group.command(short_help=summary)(command)
 
 
-_add(app, init.init, serve.check, serve.serve, listen.listen, estimate.estimate, radio.devices, radio.record)
-_add(app, calibrate.calibrate, locate.locate, locate.demo, network.proxy, network.keygen)
-app.add_typer(_add(_group("Precompute and describe the WPDP table."), table.build, table.show), name="table")
-app.add_typer(_add(_group("Judge a layout, or search for a good one."), array.check, array.design), name="array")
-app.add_typer(_add(_group("Compare the methods in simulation."), evaluate.paper, evaluate.array), name="evaluate")
+def _add_group(name: str, description: str, *commands: Callable[..., None]) -> None:
+    group = _group(description)
+    _add_commands(group, *commands)
+    app.add_typer(group, name=name)
+
+
+_add_commands(app, init.init, serve.check, serve.serve, listen.listen, estimate.estimate, radio.devices, radio.record)
+_add_commands(app, calibrate.calibrate, locate.locate, locate.demo, network.proxy, network.keygen)
+_add_group("table", "Precompute and describe the WPDP table.", table.build, table.show)
+_add_group("array", "Judge a layout, or search for a good one.", array.check, array.design)
+_add_group("evaluate", "Compare the methods in simulation.", evaluate.paper, evaluate.array)

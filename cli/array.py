@@ -1,4 +1,4 @@
-"""`pdpdoa array check` and `pdpdoa array design`."""
+"""`pdpdoa array check` and `pdpdoa array design`: their options and printed reports. `analysis` does the work."""
 
 import dataclasses
 import enum
@@ -19,18 +19,23 @@ from .common import ConfigFile, FrequencyOption, carrier_hertz, geometry_of, her
 
 if TYPE_CHECKING:
     from pdpdoa.analysis.array_check import Report
-    from pdpdoa.analysis.plane_design import Wishes
+    from pdpdoa.analysis.plane_design import Requirements
 
 log = logging.getLogger(__name__)
 
+#: The lowest that --snr-db accepts.
+MIN_SNR_DB = -30
+#: The highest that it accepts.
+MAX_SNR_DB = 80
 
-def _usable_snr(snr_db: float) -> float:
-    if not -30 <= snr_db <= 80:
-        raise InputError(f"--snr-db must be from -30 to 80, not {snr_db:g}")
+
+def _checked_snr_db(snr_db: float) -> float:
+    if not MIN_SNR_DB <= snr_db <= MAX_SNR_DB:
+        raise InputError(f"--snr-db must be from {MIN_SNR_DB} to {MAX_SNR_DB}, not {snr_db:g}")
     return snr_db
 
 
-SnrOption = Annotated[float, typer.Option(help="Per element, in one snapshot.", callback=_usable_snr)]
+SnrOption = Annotated[float, typer.Option(help="Per element, in one snapshot.", callback=_checked_snr_db)]
 
 
 class ReportFormat(enum.StrEnum):
@@ -65,38 +70,41 @@ def check(
         plot_pattern(output / "beam-pattern.png", geometry)
 
 
-def _as_text(report: "Report") -> str:
-    def given(value: float | None, unit: str) -> str:
-        return "none" if value is None else f"{value:.3g}{unit}"
+def _figure_or_none(value: float | None, unit: str) -> str:
+    return "none" if value is None else f"{value:.3g}{unit}"
 
+
+def _as_text(report: "Report") -> str:
     facts = {
         "array": f"{report.elements} elements over {report.aperture_wavelengths:.2f} wavelengths",
         "frequency": f"{report.frequency_hz / 1e6:.9g} MHz",
         "highest sidelobe": f"{report.highest_sidelobe:.3f}",
     }
     if report.unambiguous_fov_deg:
-        apart = given(report.projection_distance_rad, " rad"), given(report.projection_distance_neighbours_rad, " rad")
+        all_pairs_distance = _figure_or_none(report.projection_distance_rad, " rad")
+        neighbours_distance = _figure_or_none(report.projection_distance_neighbours_rad, " rad")
+        low_deg, high_deg = report.unambiguous_fov_deg
         facts["lines K"] = f"{report.lines} with all pairs, {report.lines_neighbours} with neighbours"
-        facts["nearest projection points"] = "{} with all pairs, {} with neighbours".format(*apart)
-        facts["unambiguous field"] = "{:g}° to {:g}°".format(*report.unambiguous_fov_deg)
+        facts["nearest projection points"] = (
+            f"{all_pairs_distance} with all pairs, {neighbours_distance} with neighbours"
+        )
+        facts["unambiguous field"] = f"{low_deg:g}° to {high_deg:g}°"
     else:
         facts["cells K"] = f"{report.cells}"
     bound = f"{report.bound_deg:.3g}°"
     if report.elevation_bound_deg:
         bound += f" ({report.elevation_bound_deg:.3g}° in elevation)"
+    at_angle = "" if report.cells else " at 45°"  # Only a plane has cells.
     facts |= {
         f"bound at {report.snr_db:g} dB": f"{bound} for one snapshot, in the middle of the field",
         f"gross errors at {report.snr_db:g} dB": f"{report.gross_share:.2%}",
-        "SNR for under 1 % of them": given(report.threshold_snr_db, " dB"),
-        "phase error for under 1 %": given(report.tolerated_phase_error_deg, "° rms"),
+        "SNR for under 1 % of them": _figure_or_none(report.threshold_snr_db, " dB"),
+        "phase error for under 1 %": _figure_or_none(report.tolerated_phase_error_deg, "° rms"),
         "1° rms of phase error": f"moves a bearing by {report.phase_sensitivity_deg_per_deg:.3g}°",
-        "1 mm rms of position error": (
-            f"moves a bearing{' at 45°' * (not report.cells)} by {report.position_sensitivity_deg_per_mm:.3g}°"
-        ),
+        "1 mm rms of position error": f"moves a bearing{at_angle} by {report.position_sensitivity_deg_per_mm:.3g}°",
     }
-    return "\n".join(
-        [textwrap.fill(report.verdict, 100), "", *(f"{name + ':':29}{value}" for name, value in facts.items())]
-    )
+    lines = [f"{name + ':':29}{value}" for name, value in facts.items()]
+    return "\n".join([textwrap.fill(report.verdict, 100), "", *lines])
 
 
 class Shape(enum.StrEnum):
@@ -123,12 +131,18 @@ def design(
             raise InputError("--aperture-m: a line needs its length; for a circle, pass --shape circle")
         geometry = _design_line(elements, aperture_m, frequency_hz, min_spacing_m, snr_db, fov_deg)
     else:
-        from pdpdoa.analysis.plane_design import Wishes
+        from pdpdoa.analysis.plane_design import Requirements
 
-        lowest_hz = frequency_hz if lowest_frequency_hz is None else lowest_frequency_hz
-        geometry = _design_plane(
-            shape, Wishes(elements, lowest_hz, frequency_hz, snr_db, fov_deg, aperture_m, min_spacing_m)
+        required = Requirements(
+            elements=elements,
+            lowest_hz=frequency_hz if lowest_frequency_hz is None else lowest_frequency_hz,
+            highest_hz=frequency_hz,
+            snr_db=snr_db,
+            fov_deg=fov_deg,
+            aperture_m=aperture_m,
+            min_spacing_m=min_spacing_m,
         )
+        geometry = _design_plane(shape, required)
     if not geometry.is_all_round:
         print(f"fov_deg = {list(geometry.fov_deg)}")
     if warning := geometry.ambiguity_warning():
@@ -143,9 +157,10 @@ def _design_line(
     snr_db: float,
     fov_deg: Range | None,
 ) -> ArrayModel:
-    from pdpdoa.analysis.line_design import STEPS, design_line
+    """Search for a line, and print its section."""
+    from pdpdoa.analysis.line_design import PROGRESS_STEPS, design_line
 
-    with progress("searching", STEPS, in_logs=False) as advance:
+    with progress("searching", PROGRESS_STEPS, in_logs=False) as advance:
         found = design_line(elements, aperture_m, frequency_hz, min_spacing_m, snr_db, fov_deg, advance)
     geometry = found.geometry
     print(
@@ -157,20 +172,21 @@ def _design_line(
     return geometry
 
 
-def _design_plane(shape: Shape, wishes: "Wishes") -> ArrayModel:
-    from pdpdoa.analysis.plane_design import STEPS, design_circle, design_layout
+def _design_plane(shape: Shape, required: "Requirements") -> ArrayModel:
+    """Search for a circle or a free layout, and print its section."""
+    from pdpdoa.analysis.plane_design import PROGRESS_STEPS, design_circle, design_layout
 
-    with progress("searching", STEPS, in_logs=False) as advance:
-        found = design_circle(wishes) if shape is Shape.circle else design_layout(wishes, advance)
+    with progress("searching", PROGRESS_STEPS, in_logs=False) as advance:
+        found = design_circle(required) if shape is Shape.circle else design_layout(required, advance)
     geometry = found.geometry
-    span = " to ".join(f"{hertz / 1e6:.9g}" for hertz in sorted({wishes.lowest_hz, wishes.highest_hz}))
+    span = " to ".join(f"{hertz / 1e6:.9g}" for hertz in sorted({required.lowest_hz, required.highest_hz}))
     print(
-        f"# At {span} MHz and {wishes.snr_db:g} dB, one snapshot is within {found.error_deg:.3g}° rms, wrong lobes "
+        f"# At {span} MHz and {required.snr_db:g} dB, one snapshot is within {found.error_deg:.3g}° rms, wrong lobes "
         f"included.\n# The array is {geometry.aperture_wavelengths:.2f} wavelengths across at the highest frequency, "
         f"where its highest sidelobe is {geometry.highest_sidelobe:.3f}.\n[array]"
     )
     if found.radius_m:
-        print(f"circle = {{ elements = {wishes.elements}, radius_m = {found.radius_m} }}")
+        print(f"circle = {{ elements = {required.elements}, radius_m = {found.radius_m} }}")
     else:
         print(f"positions_m = {[list(point) for point in geometry.positions_m]}")
     return geometry

@@ -1,4 +1,4 @@
-"""Options and terminal helpers that several commands share."""
+"""What several commands share: options, parsing of frequencies, checks of output paths, signals and progress bars."""
 
 import contextlib
 import logging
@@ -21,39 +21,44 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 #: Below this, a frequency on the air was probably meant in megahertz.
-LOWEST_CARRIER_HZ = 10e3
-#: The array models' own limit.
-HIGHEST_HZ = 1e15
+MIN_CARRIER_HZ = 10e3
+#: The array models accept no higher frequency.
+MAX_HZ = 1e15
+#: Another unit is suggested only if the frequency would then be at least this.
+MIN_SUGGESTED_HZ = 1e6
+#: It must also be under this.
+MAX_SUGGESTED_HZ = 1e11
 
 
 def hertz(text: str | float, key: str = "rate_hz") -> float:
-    """Such as 2.4e6, 2.4M or 2.4 MHz. `key` says what kind of value it is, for `plain_spellings`."""
+    """Parse a text such as 2.4e6, 2.4M or 2.4 MHz. `key` says what kind of value it is, for `plain_spellings`."""
     try:
         readings = [float(text)]
     except ValueError:
         readings = [float(spelling) for spelling in plain_spellings(key, str(text))]
-    if not (readings and 0 < readings[0] <= HIGHEST_HZ):
+    if not (readings and 0 < readings[0] <= MAX_HZ):
         raise typer.BadParameter(f"{text!r} should be a positive number of hertz, such as 2.4e6 or 2.4M")
-    if len(readings) > 1:
+    if len(readings) > 1:  # A comma can mark thousands or decimals.
         taken, other = readings
         log.warning("%s is read as %s; for %s, write %s", text, in_hertz(taken), in_hertz(other), hertz_spelt(other))
     return readings[0]
 
 
 def carrier_hertz(text: str | float) -> float:
-    if (frequency_hz := hertz(text, "frequency_hz")) < LOWEST_CARRIER_HZ:
-        log.warning("%s", larger_units(frequency_hz))
+    """Parse a frequency on the air, with a warning if it looks like a unit error."""
+    frequency_hz = hertz(text, "frequency_hz")
+    if frequency_hz < MIN_CARRIER_HZ:
+        log.warning("%s", unit_error_hint(frequency_hz))
     return frequency_hz
 
 
-def larger_units(frequency_hz: float) -> str:
+def unit_error_hint(frequency_hz: float) -> str:
     """What to write, if a frequency on the air was meant in MHz or kHz."""
-    ways = [
-        f"; for {frequency_hz:.9g} {unit}, write {hertz_spelt(frequency_hz * scale)}"
-        for unit, scale in (("MHz", 1e6), ("kHz", 1e3))
-        if 1e6 <= frequency_hz * scale < 1e11
-    ]
-    return f"{frequency_hz:.9g} is in Hz{''.join(ways)}"
+    hint = f"{frequency_hz:.9g} is in Hz"
+    for unit, scale in (("MHz", 1e6), ("kHz", 1e3)):
+        if MIN_SUGGESTED_HZ <= frequency_hz * scale < MAX_SUGGESTED_HZ:
+            hint += f"; for {frequency_hz:.9g} {unit}, write {hertz_spelt(frequency_hz * scale)}"
+    return hint
 
 
 def hertz_option(parser: Callable[[str], float], description: str) -> Any:
@@ -77,6 +82,12 @@ OptionalConfigFile = Annotated[
     Path | None, typer.Option("--config", "-c", help="The TOML configuration. Default: a simulated array.")
 ]
 Force = Annotated[bool, typer.Option("--force", help="Replace files that exist.")]
+SecretKey = Annotated[Path | None, typer.Option("--secret-key", help="For CURVE: our own .key_secret file.")]
+ServerKeys = Annotated[
+    list[Path] | None,
+    typer.Option("--server-key", help="For CURVE: the .key file of all endpoints, or of each."),
+]
+AllowedKeys = Annotated[list[Path] | None, typer.Option(help="For CURVE: an admitted subscriber's .key file.")]
 
 
 def load(path: Path | None) -> "Config":
@@ -110,7 +121,7 @@ def _highest_frequency_hz(config: "Config") -> float:
 
 
 def output_file(path: Path) -> Path:
-    """Checked before the work is done, so that none is lost."""
+    """Check an output's path before the command runs, so that no work is lost to a bad one."""
     if not path.parent.is_dir():
         raise InputError(f"{path.parent}: no such folder")
     if path.is_dir():
@@ -127,21 +138,40 @@ def output_folder(path: Path | None) -> Path | None:
 
 
 def on_stop_signal(action: Callable[[], object]) -> None:
-    hangup = [] if signal.getsignal(signal.SIGHUP) == signal.SIG_IGN else [signal.SIGHUP]  # Under nohup it is.
-    for number in (signal.SIGTERM, signal.SIGINT, *hangup):
+    """Call `action` on SIGTERM, SIGINT and SIGHUP. Under nohup, which ignores SIGHUP, that stays ignored."""
+    numbers = [signal.SIGTERM, signal.SIGINT]
+    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
+        numbers.append(signal.SIGHUP)
+    for number in numbers:
         signal.signal(number, lambda *_: action())
 
 
-def say_later(seconds: float, text: Callable[[], str | None]) -> None:
-    """On standard error, unless the command has ended or there is then nothing to say."""
-    timer = threading.Timer(seconds, lambda: print(words, file=sys.stderr) if (words := text()) else None)
+def stop_event() -> threading.Event:
+    """An event that a stop signal sets."""
+    stop = threading.Event()
+    on_stop_signal(stop.set)
+    return stop
+
+
+def hint_after(seconds: float, get_hint: Callable[[], str | None]) -> None:
+    """After a delay, print the hint on standard error, unless it is then None or the command has ended."""
+
+    def print_hint() -> None:
+        if hint := get_hint():
+            print(hint, file=sys.stderr)
+
+    timer = threading.Timer(seconds, print_hint)
     timer.daemon = True
     timer.start()
 
 
 @contextlib.contextmanager
 def progress(label: str, total: float, in_logs: bool = True) -> Iterator[Callable[[float], None]]:
-    """Yields the function that advances a bar on standard error. Off a terminal it prints a line a quarter."""
+    """Yield the function that advances a progress bar on standard error.
+
+    Off a terminal, a line is printed at each quarter instead. With `in_logs` false there are no such lines, and no bar
+    while the results go to the terminal too.
+    """
     if sys.stderr.isatty() and (in_logs or not sys.stdout.isatty()):
         from rich.console import Console
         from rich.progress import Progress
@@ -152,9 +182,12 @@ def progress(label: str, total: float, in_logs: bool = True) -> Iterator[Callabl
         return
     done = 0.0
 
+    def quarters(amount: float) -> int:
+        return int(4.001 * amount / total)  # A sum that falls short by rounding still completes its quarter.
+
     def advance(amount: float) -> None:
         nonlocal done
-        if in_logs and int(4.001 * (done + amount) / total) > int(4.001 * done / total):
+        if in_logs and quarters(done + amount) > quarters(done):
             print(f"{label}: {(done + amount) / total:.0%}", file=sys.stderr)
         done += amount
 

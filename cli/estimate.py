@@ -1,4 +1,4 @@
-"""`pdpdoa estimate`."""
+"""`pdpdoa estimate`: replays a recording through the daemon's processing, and prints its bearings or snapshots."""
 
 import sys
 from pathlib import Path
@@ -10,7 +10,7 @@ from pdpdoa.common.errors import InputError
 from pdpdoa.processing.messages import COLUMNS, BearingReport, Envelope, SnapshotsReport
 
 from .common import ConfigFile, Datatype, FileChannels, RecordedFrequency, RecordedRate, Variable, load, progress
-from .rows import RowFormat, RowWriter
+from .rows import DECIMALS, RowFormat, RowWriter
 
 
 def estimate(
@@ -38,7 +38,7 @@ def estimate(
     from pdpdoa.processing import DirectionFinder
     from pdpdoa.service.acquisition.sources import open_for
 
-    opened = open_for(
+    recording = open_for(
         settings,
         files,
         frequency_hz=frequency_hz,
@@ -47,36 +47,43 @@ def estimate(
         file_channels=file_channels,
         variable=variable,
     )
-    recording = opened.label
-    printer = _Printer(settings.station, RowWriter(row_format), snapshots)
-    with progress("estimating", opened.samples, in_logs=False) as advance:
-        DirectionFinder(settings).replay(opened, printer, whole, snapshots, advance)
-    if not settings.bands and not printer.writer.rows:
-        print(f"{recording}: the scan found no signal", file=sys.stderr)
-    elif whole and not printer.writer.rows:
-        raise InputError(f"{recording}: is too short to fill a band's filter, which takes 10 / bandwidth_hz seconds")
-    elif not printer.writer.rows:
-        doubt = "; check the tuning, the rate and the datatype" * isinstance(opened, PlainRecording)
-        print(f"{recording}: no signal opened the squelch{doubt}; --whole answers regardless", file=sys.stderr)
+    writer = RowWriter(row_format)
+    printer = _ReportPrinter(settings.station, writer, snapshots)
+    with progress("estimating", recording.samples, in_logs=False) as advance:
+        DirectionFinder(settings).replay(recording, printer, whole, snapshots, advance)
+    if writer.rows:
+        return
+
+    label = recording.label
+    if not settings.bands:
+        print(f"{label}: the scan found no signal", file=sys.stderr)
+    elif whole:
+        raise InputError(f"{label}: is too short to fill a band's filter, which takes 10 / bandwidth_hz seconds")
+    else:
+        hint = "; check the tuning, the rate and the datatype" if isinstance(recording, PlainRecording) else ""
+        print(f"{label}: no signal opened the squelch{hint}; --whole answers regardless", file=sys.stderr)
 
 
-class _Printer:
+class _ReportPrinter:
+    """The processor's sink: writes a row for each bearing, or else for each snapshot."""
+
     def __init__(self, station: str, writer: RowWriter, snapshots: bool) -> None:
         self._envelope = Envelope(station)
-        self._snapshots = snapshots
-        self.writer = writer
+        self._writer = writer
+        self._prints_snapshots = snapshots
 
     def bearing(self, report: BearingReport, handed_at_s: float) -> None:
-        if not self._snapshots:
-            self.writer.write(self._envelope.wrap(report.band, report))
+        if not self._prints_snapshots:
+            self._writer.write(self._envelope.wrap(report.band, report))
 
     def snapshots(self, report: SnapshotsReport, handed_at_s: float) -> None:
         step_ns = 1e9 / report.sample_rate_hz
         keys = [key for key in COLUMNS if getattr(report, key) is not None]
-        columns = (getattr(report, key).astype(float).round(5).tolist() for key in keys)
-        # The flags stay where programs expect them, before the later keys.
-        order = dict.fromkeys(["band", "time_ns", *keys[:3], "flags"])
+        columns = (getattr(report, key).astype(float).round(DECIMALS).tolist() for key in keys)
+        # Programs that read the CSV expect the flags in the sixth column, so the elevation comes after them.
+        key_order = dict.fromkeys(["band", "time_ns", *keys[:3], "flags"])
+        flags_without_gap = [flag for flag in report.flags if flag != "gap"]
         for index, values in enumerate(zip(*columns, strict=True)):
-            flags = [flag for flag in report.flags if flag != "gap" or index == 0]
+            flags = list(report.flags) if index == 0 else flags_without_gap  # A gap precedes only the first.
             row = {"band": report.band, "time_ns": report.time_ns + round(index * step_ns), "flags": flags}
-            self.writer.write(order | row | dict(zip(keys, values, strict=True)))
+            self._writer.write(key_order | row | dict(zip(keys, values, strict=True)))

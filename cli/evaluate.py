@@ -1,4 +1,4 @@
-"""`pdpdoa evaluate paper` and `pdpdoa evaluate array`."""
+"""`pdpdoa evaluate paper` and `pdpdoa evaluate array`: run the Monte Carlo comparison of `analysis.evaluation`."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -11,6 +11,9 @@ from .common import ConfigFile, FrequencyOption, geometry_of, output_folder, pro
 
 if TYPE_CHECKING:
     from pdpdoa.analysis.evaluation import Case
+
+#: The largest --angle-deg of either sign. It allows one cycle more, for a sector that crosses ±180°.
+MAX_ANGLE_DEG = 540
 
 Folder = Annotated[
     Path, typer.Option("--output", "-o", help="The folder for the tables and plots.", callback=output_folder)
@@ -38,8 +41,8 @@ def array(
     geometry = geometry_of(config, frequency_hz)
     low, high = geometry.fov_deg
     if angle_deg is None:
-        angle_deg = round(low + (high - low) * 11 / 14, 1)
-    if not (abs(angle_deg) <= 540 and (angle_deg - low) % 360 <= high - low):
+        angle_deg = round(low + (high - low) * 11 / 14, 1)  # The paper's 40° lies 110° into its field of 140°.
+    if not (abs(angle_deg) <= MAX_ANGLE_DEG and (angle_deg - low) % 360 <= high - low):
         raise InputError(f"--angle-deg must lie in the field, from {low:g} to {high:g}")
     from pdpdoa.analysis.evaluation import Case, snr_range_db
 

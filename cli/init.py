@@ -1,4 +1,4 @@
-"""`pdpdoa init`."""
+"""`pdpdoa init`: writes a first configuration, asking for what the flags leave out, or the deployment files."""
 
 import enum
 import sys
@@ -6,7 +6,7 @@ import tomllib
 from collections.abc import Callable
 from importlib import resources
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -14,14 +14,17 @@ from pdpdoa.common.errors import InputError
 from pdpdoa.common.files import write_atomically
 from pdpdoa.common.units import in_hertz
 
-from .common import Force, hertz, hertz_option, larger_units, output_folder
+from .common import Force, hertz, hertz_option, output_folder, unit_error_hint
 
-#: Where the unit expects the command.
+if TYPE_CHECKING:
+    from pdpdoa.config.schema import Config
+
+#: Where the systemd unit, as it is shipped, expects the command.
 UNIT_COMMAND = "/opt/pdpdoa/bin/pdpdoa"
-#: The folders that the unit may not see.
+#: The folders that the unit's sandbox hides from the service.
 HIDDEN_FOLDERS = ("/home/", "/root/", "/run/user/", "/tmp/", "/var/tmp/")
-#: Lower down, the circle that is proposed would be over 100 m across.
-LOWEST_SIGNAL_HZ = 1.8e6
+#: Below this, the proposed circle would be over 100 m across, so the frequency is taken for a unit error.
+MIN_SIGNAL_HZ = 1.8e6
 
 
 class Kind(enum.StrEnum):
@@ -33,8 +36,9 @@ class Kind(enum.StrEnum):
 
 
 def _signal_hertz(text: str) -> float:
-    if (frequency_hz := hertz(text, "frequency_hz")) < LOWEST_SIGNAL_HZ:
-        raise typer.BadParameter(larger_units(frequency_hz))
+    frequency_hz = hertz(text, "frequency_hz")
+    if frequency_hz < MIN_SIGNAL_HZ:
+        raise typer.BadParameter(unit_error_hint(frequency_hz))
     return frequency_hz
 
 
@@ -67,11 +71,12 @@ def init(
         if not (source or frequency_hz or output):
             return
     from pdpdoa.config.file import config_of
-    from pdpdoa.config.review import KRAKEN_RATE_HZ, array_in_words, warnings_of
+    from pdpdoa.config.review import KRAKEN_RATE_HZ
     from pdpdoa.config.starter import Starter
 
     given = {"--source": source, "--frequency-hz": frequency_hz, "-o": output}
-    if (missing := [flag for flag, value in given.items() if value is None]) and not sys.stdin.isatty():
+    missing = [flag for flag, value in given.items() if value is None]
+    if missing and not sys.stdin.isatty():
         raise InputError(
             f"{' and '.join(missing)} must be given, as in: "
             "pdpdoa init --source heimdall --frequency-hz 433.92e6 -o roof.toml"
@@ -79,7 +84,7 @@ def init(
     source = source or _ask(f"The receiver ({', '.join(Kind)})", Kind, "sim")
     frequency_hz = frequency_hz or _ask("The signal's frequency, such as 433.92 MHz", _signal_hertz)
     output = output or _ask("The file to write", Path, "pdpdoa.toml")
-    _check_free([output], force)
+    _check_overwrite([output], force)
     if source in (Kind.heimdall, Kind.kraken_suite) and bandwidth_hz > KRAKEN_RATE_HZ:
         raise InputError(
             f"--bandwidth-hz: is {in_hertz(bandwidth_hz)}, and a KrakenSDR receives at most "
@@ -87,7 +92,8 @@ def init(
         )
     if device and source is Kind.sigmf:  # A configuration's paths start at its own folder.
         device = str(Path(device).expanduser().absolute())
-    elements = elements or (2 if source is Kind.soapy and not radius_m else 5)
+    if elements is None:
+        elements = 2 if source is Kind.soapy and not radius_m else 5
     text = Starter(
         kind=source,
         frequency_hz=frequency_hz,
@@ -96,7 +102,13 @@ def init(
         radius_m=radius_m,
         device=device,
     ).text()
-    config = config_of(tomllib.loads(text), output)
+    _write_config(output, text, config_of(tomllib.loads(text), output), frequency_hz)
+
+
+def _write_config(output: Path, text: str, config: "Config", frequency_hz: float) -> None:
+    """Review `config`, which was parsed from `text`, and write the text unless it is in error."""
+    from pdpdoa.config.review import array_in_words, warnings_of
+
     if tuning := config.fixed_tuning:
         config.check_stream(tuning)
     geometry = config.array.at(frequency_hz)
@@ -110,6 +122,7 @@ def init(
 
 
 def _ask(question: str, parse: Callable[[str], Any], default: str | None = None) -> Any:
+    """Prompt until the answer can be parsed."""
     while True:
         try:
             return parse(typer.prompt(question, default).strip())
@@ -117,7 +130,7 @@ def _ask(question: str, parse: Callable[[str], Any], default: str | None = None)
             print(error, file=sys.stderr)
 
 
-def _check_free(paths: list[Path], force: bool) -> None:
+def _check_overwrite(paths: list[Path], force: bool) -> None:
     for path in paths:
         if path.is_dir():
             raise InputError(f"{path}: is a folder; name a file")
@@ -125,18 +138,25 @@ def _check_free(paths: list[Path], force: bool) -> None:
             raise InputError(f"{path}: exists already; pass --force to replace it")
 
 
+def _deploy_files(folder: Path) -> dict[Path, bytes]:
+    """The content of each packaged file, by its path under `folder`."""
+    package = resources.files("pdpdoa.deploy")
+    files = {}
+    for source, destination in ((package, folder), (package / "examples", folder / "examples")):
+        for file in source.iterdir():
+            if file.is_file() and not file.name.endswith(".py"):
+                files[destination / file.name] = file.read_bytes()
+    return files
+
+
 def _write_deploy(folder: Path, force: bool) -> None:
-    root = resources.files("pdpdoa.deploy")
-    files = {
-        place / file.name: file.read_bytes()
-        for place, source in ((folder, root), (folder / "examples", root / "examples"))
-        for file in source.iterdir()
-        if file.is_file() and not file.name.endswith(".py")
-    }
-    _check_free(list(files), force)
-    command, unit = Path(sys.executable).with_name("pdpdoa"), folder / "pdpdoa.service"
+    """Write the deployment files. The systemd unit runs this copy of pdpdoa, if the service can reach it."""
+    files = _deploy_files(folder)
+    _check_overwrite(list(files), force)
+    command = Path(sys.executable).with_name("pdpdoa")
     is_usable = command.is_file() and not str(command).startswith(HIDDEN_FOLDERS) and " " not in str(command)
     if is_usable:
+        unit = folder / "pdpdoa.service"
         files[unit] = files[unit].replace(UNIT_COMMAND.encode(), bytes(command))
     for path, data in files.items():
         path.parent.mkdir(parents=True, exist_ok=True)

@@ -1,26 +1,21 @@
-"""`pdpdoa listen`."""
+"""`pdpdoa listen`: subscribes to daemons over ZeroMQ, and shows their messages as a live table or as JSON Lines."""
 
 import itertools
 import signal
 import sys
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from pdpdoa.common.errors import InputError
 
-from .common import say_later
+from .common import SecretKey, ServerKeys, hint_after
 from .rows import RowFormat, RowWriter
 
+#: Every published topic starts with one of these.
 TOPICS = ("bearing/", "snapshots/", "status/", "position/")
-#: Longer than a daemon's first start.
-PATIENCE_S = 60
-SecretKey = Annotated[Path | None, typer.Option("--secret-key", help="For CURVE: our own .key_secret file.")]
-ServerKeys = Annotated[
-    list[Path] | None,
-    typer.Option("--server-key", help="For CURVE: the .key file of all endpoints, or of each."),
-]
+#: A hint is printed if no message comes for this long, which outlasts a daemon's first start.
+SILENCE_HINT_S = 60
 
 
 def listen(
@@ -41,17 +36,18 @@ def listen(
     from pdpdoa.service.stream.subscription import Subscription, silence_hint
 
     endpoints = list(map(as_endpoint, endpoints or [DEFAULT_ENDPOINT]))
-    live = sys.stdout.isatty() and not topic
-    topics = topic or ["bearing/"] + ["status/"] * live
+    shows_table = sys.stdout.isatty() and not topic
+    default_topics = ["bearing/", "status/"] if shows_table else ["bearing/"]
+    topics = topic or default_topics
     for prefix in topics:
         if not any(kind.startswith(prefix) or prefix.startswith(kind) for kind in TOPICS):
             raise InputError(f"--topic: no topic starts with {prefix!r}; they start with {', '.join(TOPICS)}")
     subscription = Subscription(endpoints, topics, secret_key_file=secret_key, server_key_file=server_key)
-    say_later(PATIENCE_S, lambda: None if subscription.has_heard else silence_hint(endpoints))
+    hint_after(SILENCE_HINT_S, lambda: None if subscription.has_heard else silence_hint(endpoints))
     messages = itertools.islice(subscription.messages(), count)
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that the terminal is put back.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # SIGTERM then restores the terminal, as Ctrl-C does.
     try:
-        if live:
+        if shows_table:
             from .live_table import show
 
             show(messages, endpoints, subscription.note_unreadable)

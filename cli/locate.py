@@ -1,10 +1,9 @@
-"""`pdpdoa locate` and `pdpdoa demo`."""
+"""`pdpdoa locate` and `pdpdoa demo`: print and serve the position fixes that `service.locating` makes of bearings."""
 
 import enum
 import json
 import os
 import sys
-import threading
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -12,16 +11,16 @@ import typer
 
 from pdpdoa.common.errors import InputError
 
-from .common import on_stop_signal, say_later
-from .listen import SecretKey, ServerKeys
-from .network import AllowedKeys
+from .common import AllowedKeys, SecretKey, ServerKeys, hint_after, on_stop_signal, stop_event
 from .rows import RowFormat, RowWriter
 
 if TYPE_CHECKING:
     from pdpdoa.location.fixes.fix import Fix
     from pdpdoa.service.web.map_feed import Tiles
 
-PIPE_PATIENCE_S = 5
+#: A pipe is read to its end before any fix is printed, so the hint is given if that takes longer than this.
+PIPE_HINT_S = 5
+#: For someone who pipes `pdpdoa listen` in, which never ends.
 PIPE_HINT = "reading until the pipe ends; to follow live stations, give their endpoints in place of -"
 
 TilesUrl = Annotated[
@@ -66,16 +65,18 @@ def locate(
     sources = [source if os.path.exists(source) else as_endpoint(source) for source in sources]
     endpoints = [source for source in sources if "://" in source]
     paths = [Path("/dev/stdin" if source == "-" else source) for source in sources if source not in endpoints]
-    problems = {
-        "--sigma-deg: must be from 0 to 90": sigma_deg is not None and not 0 <= sigma_deg <= 90,
-        "--max-age-s: must be from 1 to 1e9": max_age_s is not None and not 1 <= max_age_s <= 1e9,
-        "--bind: publishes live positions, so it needs a station's endpoint among the sources": bind and not endpoints,
-        "--tiles: is for the map, so it needs --http": tiles and not http,
-        "--allow: needs --bind and --secret-key": allow and not (bind and secret_key),
-        "--secret-key: goes with --server-key or --allow": secret_key and not (server_key or allow),
-    }
-    if problem := next((text for text, holds in problems.items() if holds), None):
-        raise InputError(problem)
+    if sigma_deg is not None and not 0 <= sigma_deg <= 90:
+        raise InputError("--sigma-deg: must be from 0 to 90")
+    if max_age_s is not None and not 1 <= max_age_s <= 1e9:
+        raise InputError("--max-age-s: must be from 1 to 1e9")
+    if bind and not endpoints:
+        raise InputError("--bind: publishes live positions, so it needs a station's endpoint among the sources")
+    if tiles and not http:
+        raise InputError("--tiles: is for the map, so it needs --http")
+    if allow and not (bind and secret_key):
+        raise InputError("--allow: needs --bind and --secret-key")
+    if secret_key and not (server_key or allow):
+        raise InputError("--secret-key: goes with --server-key or --allow")
     from pdpdoa.service.locating.locator import TOPICS
     from pdpdoa.service.locating.outputs import Outputs
     from pdpdoa.service.locating.runs import Run
@@ -84,23 +85,22 @@ def locate(
 
     log_to_stderr(with_time=bool(endpoints or http))
     outputs = Outputs(
-        bind=bind and as_endpoint(bind),
+        bind=as_endpoint(bind) if bind else bind,
         secret_key=secret_key,
         allowed_keys=allow or [],
         http=http,
         tiles=_tiles(tiles, tiles_credit),
         cot=cot,
     )
-    printer = _Printer(fix_format)
+    printer = _FixPrinter(fix_format)
     run = Run(outputs=outputs, paths=paths, sigma_deg=sigma_deg, max_age_s=max_age_s, show=printer.print)
     if "-" in sources:
-        say_later(PIPE_PATIENCE_S, lambda: None if printer.has_printed else PIPE_HINT)
+        hint_after(PIPE_HINT_S, lambda: None if printer.has_printed else PIPE_HINT)
     if not endpoints:
-        run.once(_until_stopped)
+        run.once(_wait_for_stop_signal)
         return
     subscriptions = subscribe_to_each(endpoints, TOPICS, secret_key if server_key else None, server_key or [])
-    on_stop_signal((stop := threading.Event()).set)
-    run.live(subscriptions, stop)
+    run.live(subscriptions, stop_event())
 
 
 def demo(
@@ -124,12 +124,13 @@ def _tiles(url: str | None, credit: str) -> "Tiles | None":
     return Tiles(url, credit) if url else None
 
 
-def _until_stopped() -> None:
-    on_stop_signal((stop := threading.Event()).set)
-    stop.wait()
+def _wait_for_stop_signal() -> None:
+    stop_event().wait()
 
 
-class _Printer:
+class _FixPrinter:
+    """Prints a row for each fix, or one GeoJSON FeatureCollection for each batch of them."""
+
     def __init__(self, fix_format: FixFormat) -> None:
         self._rows = None if fix_format is FixFormat.geojson else RowWriter(RowFormat(fix_format))
         self.has_printed = False

@@ -1,15 +1,11 @@
-"""`pdpdoa proxy` and `pdpdoa keygen`."""
+"""`pdpdoa proxy`, which merges stations' ZeroMQ streams, and `pdpdoa keygen`, which makes keys to encrypt them."""
 
-import threading
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from .common import Force, on_stop_signal, output_file
-from .listen import SecretKey, ServerKeys
-
-AllowedKeys = Annotated[list[Path] | None, typer.Option(help="For CURVE: an admitted subscriber's .key file.")]
+from .common import AllowedKeys, Force, SecretKey, ServerKeys, output_file, stop_event
 
 
 def proxy(
@@ -25,8 +21,7 @@ def proxy(
     from pdpdoa.service.stream.proxy import run_proxy
 
     log_to_stderr(with_time=True)
-    stop = threading.Event()
-    on_stop_signal(stop.set)
+    stop = stop_event()
     run_proxy(list(map(as_endpoint, stations)), as_endpoint(bind), secret_key, server_key or [], allow or [], stop)
 
 

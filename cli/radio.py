@@ -1,9 +1,8 @@
-"""`pdpdoa devices` and `pdpdoa record`."""
+"""`pdpdoa devices`, which lists SoapySDR receivers, and `pdpdoa record`, which writes a source's samples as SigMF."""
 
 import contextlib
 import dataclasses
 import sys
-import threading
 from pathlib import Path
 from typing import Annotated
 
@@ -11,32 +10,39 @@ import typer
 
 from pdpdoa.common.errors import InputError, blaming
 
-from .common import ConfigFile, Force, load, on_stop_signal, progress
+from .common import ConfigFile, Force, load, progress, stop_event
 
 
 def devices(args: Annotated[str, typer.Option(help="Narrow the search, as in driver=uhd.")] = "") -> None:
     """List the SoapySDR receivers that are attached."""
     from pdpdoa.drivers.soapy import api as soapy_api
-    from pdpdoa.drivers.source import SourceError
 
     found = soapy_api.find_devices(args)
     for keys in found:
-        naming = ",".join(f"{key}={value}" for key, value in keys.items() if key != "label")
-        try:
-            device = soapy_api.Device(naming)
-            try:
-                detail = f"receive channels: {device.call('getNumChannels', soapy_api.RX)}"
-            finally:
-                device.attempt("unmake")
-        except SourceError as error:
-            detail = str(error)
-        print(f'{keys.get("label", keys.get("driver", "?"))}\n  args = "{naming}"\n  {detail}')
+        label = keys.get("label", keys.get("driver", "?"))
+        device_args = ",".join(f"{key}={value}" for key, value in keys.items() if key != "label")
+        print(f'{label}\n  args = "{device_args}"\n  {_probe(device_args)}')
     if not found:
         if "driver" in soapy_api.parse_args(args):
             soapy_api.require_driver(args)
         modules = ", ".join(soapy_api.installed_drivers()) or "none; install your radio's soapysdr0.8-module-* package"
         print(f"no SoapySDR receiver was found (drivers installed: {modules})", file=sys.stderr)
         print('a KrakenSDR is not listed here: use kind = "heimdall" or "kraken-suite"', file=sys.stderr)
+
+
+def _probe(device_args: str) -> str:
+    """Open the device, and say how many channels it receives or why that failed."""
+    from pdpdoa.drivers.soapy import api as soapy_api
+    from pdpdoa.drivers.source import SourceError
+
+    try:
+        device = soapy_api.Device(device_args)
+        try:
+            return f"receive channels: {device.call('getNumChannels', soapy_api.RX)}"
+        finally:
+            device.attempt("unmake")
+    except SourceError as error:
+        return str(error)
 
 
 def record(
@@ -54,7 +60,7 @@ def record(
     from pdpdoa.processing.front_end import FrontEnd
     from pdpdoa.service.acquisition.capture import Capture
 
-    about = {
+    metadata = {
         "core:author": settings.station,
         "core:hw": settings.source.kind,
         "pdpdoa:positions_m": settings.array.positions_m,
@@ -63,11 +69,10 @@ def record(
         "pdpdoa:elevation_deg": settings.array.elevation_deg,
         "pdpdoa:dc_removed": settings.source.remove_dc,
     }
-    writer = SigmfWriter(output, about, force)
+    writer = SigmfWriter(output, metadata, force)
     # Replay does not remove DC by default, so what the live run would remove is removed here.
     front_end = FrontEnd(None, settings.source.remove_dc)
-    stop = threading.Event()
-    on_stop_signal(stop.set)
+    stop = stop_event()
     try:
         with (
             blaming(config),
@@ -81,8 +86,9 @@ def record(
                 conditioned = front_end(block)
                 writer.write(dataclasses.replace(block, iq=conditioned.iq, clipped="clipped" in conditioned.flags))
                 advance(block.samples / block.tuning.sample_rate_hz)
-            if (state := capture.poses.state())[0] in ("down", "no_fix", "no_heading"):
-                print(f"WARNING the recording lacks some of its pose: {state[1]}", file=sys.stderr)
+            pose_state, reason = capture.poses.state()
+            if pose_state in ("down", "no_fix", "no_heading"):
+                print(f"WARNING the recording lacks some of its pose: {reason}", file=sys.stderr)
     finally:
         writer.close()
         if writer.samples:

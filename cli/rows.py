@@ -11,6 +11,9 @@ import numpy as np
 
 from pdpdoa.common.sheets.text_cells import as_text_cell
 
+#: The values of each snapshot are rounded to this many decimals.
+DECIMALS = 5
+
 
 class RowFormat(enum.StrEnum):
     jsonl = "jsonl"
@@ -18,34 +21,37 @@ class RowFormat(enum.StrEnum):
     csv = "csv"
 
 
-def _plain(value: Any) -> Any:
-    """JSON has no NaN or infinity."""
+def _json_safe(value: Any) -> Any:
+    """The value with lists for arrays, and None for NaN and infinity, which JSON lacks."""
     if isinstance(value, np.ndarray):
-        return [_plain(item) for item in value.astype(float).round(5).tolist()]
+        return [_json_safe(item) for item in value.astype(float).round(DECIMALS).tolist()]
     if isinstance(value, list):
-        return [_plain(item) for item in value]
+        return [_json_safe(item) for item in value]
     if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: _json_safe(item) for key, item in value.items()}
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _cell(key: str, value: Any) -> Any:
+def _csv_cell(key: str, value: Any) -> Any:
+    """Flags are joined by spaces, other lists become JSON, and text is escaped so that no spreadsheet runs it."""
     if isinstance(value, list):
         return " ".join(value) if key == "flags" else json.dumps(value)
     return as_text_cell(value) if isinstance(value, str) else value
 
 
 class RowWriter:
+    """Writes rows and counts them. In CSV, the first row's keys are the header."""
+
     def __init__(self, row_format: RowFormat) -> None:
         self._csv = csv.writer(sys.stdout, lineterminator="\n") if row_format is RowFormat.csv else None
         self.rows = 0
 
     def write(self, row: dict[str, Any]) -> None:
-        row = _plain(row)
+        row = _json_safe(row)
         if self._csv is None:
             print(json.dumps(row))
         else:
             if not self.rows:
                 self._csv.writerow(row)
-            self._csv.writerow(map(_cell, row, row.values()))
+            self._csv.writerow([_csv_cell(key, value) for key, value in row.items()])
         self.rows += 1

@@ -1,4 +1,4 @@
-"""`pdpdoa serve` and `pdpdoa check`."""
+"""`pdpdoa serve`, which runs the daemon, and `pdpdoa check`, which validates and explains its configuration."""
 
 import logging
 import os
@@ -17,10 +17,13 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
+#: What `check` says when no calibration is set, by the kind of source.
 NO_CALIBRATION = {
     "soapy": "none, so bearings are flagged uncalibrated; see `pdpdoa calibrate`",
-    **dict.fromkeys(("sim", "sigmf"), "none; the channels are taken as they are"),
+    "sim": "none; the channels are taken as they are",
+    "sigmf": "none; the channels are taken as they are",
 }
+#: What it says for the other kinds, which are all a KrakenSDR.
 KRAKEN_ALIGNS_ITSELF = "none; the Kraken aligns its own channels, but not antennas and cables"
 
 
@@ -33,12 +36,19 @@ def serve(config: OptionalConfigFile = None) -> None:
 
     log_to_stderr(with_time=True)
     daemon = Daemon(load(config))
-    on_stop_signal(lambda: daemon.stop() if daemon.source_is_open or daemon.is_stopping else os._exit(0))
+
+    def stop() -> None:
+        if daemon.source_is_open or daemon.is_stopping:
+            daemon.stop()
+        else:
+            os._exit(0)
+
+    on_stop_signal(stop)
     with blaming(config):
         daemon.run()
     if daemon.source_is_open:
         log.warning("leaving without closing the source, whose driver is stuck")
-        os._exit(0)  # The library's own clean-up would wait for that call too.
+        os._exit(0)  # A normal exit would run the driver's clean-up, which would hang too.
 
 
 def check(
@@ -56,17 +66,22 @@ def check(
     from pdpdoa.service.acquisition.sources import make_source
     from pdpdoa.service.preflight import check_settings, exposure_warnings
 
-    settings = load(path := file or config)
+    path = file or config
+    settings = load(path)
     source = settings.source
     with blaming(path):
-        setup, warnings = check_settings(settings), exposure_warnings(settings)
+        setup = check_settings(settings)
+        warnings = exposure_warnings(settings)
         tuning = source.frequency_hz, source.sample_rate_hz
         if source.kind == "sigmf" and not source.path:
             warnings.append(
                 "source.path: is missing, so this serves for `estimate` and `calibrate`, but not for `serve`"
             )
-        elif isinstance(made := make_source(settings), ReplaySource):
-            tuning = max((each.frequency_hz, each.sample_rate_hz) for each in made.recording.tunings)
+        else:
+            driver = make_source(settings)
+            if isinstance(driver, ReplaySource):
+                # A recording is judged at its highest frequency, where the array is most ambiguous.
+                tuning = max((recorded.frequency_hz, recorded.sample_rate_hz) for recorded in driver.recording.tunings)
         topics, array_warning = understood(settings, tuning, _calibration_text(setup))
     for warning in filter(None, [*warnings, *warnings_of(settings), array_warning]):
         print(f"WARNING {warning}", file=sys.stderr)
@@ -79,10 +94,12 @@ def check(
 
 
 def _calibration_text(setup: "Setup") -> str:
+    """Which calibrations are set, and their state at the start if the tuning is known."""
     from pdpdoa.calibration.active import ActiveCalibration
     from pdpdoa.drivers.source import Tuning
 
-    config, settings = setup.config, setup.config.calibration
+    config = setup.config
+    settings = config.calibration
     calibration = ActiveCalibration(settings)
     if config.fixed_tuning:
         tuning = Tuning(*config.fixed_tuning, aligned=False if config.source.kind == "soapy" else None)

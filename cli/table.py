@@ -1,4 +1,4 @@
-"""`pdpdoa table build` and `pdpdoa table show`."""
+"""`pdpdoa table build` and `pdpdoa table show`: save and describe a wrapped phase-difference pattern's table."""
 
 import logging
 from pathlib import Path
@@ -34,13 +34,16 @@ def show(file: Path) -> None:
 
 def _describe(table: Table) -> None:
     geometry = table.geometry
+    frequency = f"{geometry.frequency_hz / 1e6:.9g} MHz"
+    if geometry.is_line:
+        frequency += " and below"  # A lower frequency uses a part of the same table.
     facts = {
         "format version": table.version,
         "elements": geometry.elements,
         "positions_m": np.array(geometry.positions_m).tolist(),
         "fov_deg": list(geometry.fov_deg),
-        "elevation_deg": geometry.elevation_deg and list(geometry.elevation_deg),
-        "frequency": f"{geometry.frequency_hz / 1e6:.9g} MHz" + " and below" * geometry.is_line,
+        "elevation_deg": list(geometry.elevation_deg) if geometry.elevation_deg else None,
+        "frequency": frequency,
         "aperture": f"{geometry.aperture_wavelengths:.2f} wavelengths",
     }
     if isinstance(geometry, LineArray):
@@ -48,7 +51,8 @@ def _describe(table: Table) -> None:
         facts["lines K, neighbours"] = f"{count_lines(geometry, neighbour_pairs(geometry))} (those that pdp uses)"
     else:
         facts["cells K"] = len(table.lines)
-    for name, value in (facts | {"highest sidelobe": f"{geometry.highest_sidelobe:.3f}"}).items():
+    facts["highest sidelobe"] = f"{geometry.highest_sidelobe:.3f}"
+    for name, value in facts.items():
         if value is not None:
             print(f"{name + ':':21}{value}")
     if warning := geometry.ambiguity_warning():

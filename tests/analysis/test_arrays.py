@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from pdpdoa.analysis.array_check import check_array
-from pdpdoa.analysis.line_design import _log_chances, _log_gross, _move_element, design_line
-from pdpdoa.analysis.plane_design import Wishes, design_circle, design_layout
+from pdpdoa.analysis.line_design import _log_lobe_probabilities, _log_union_bound, _move_element, design_line
+from pdpdoa.analysis.plane_design import Requirements, design_circle, design_layout
 from pdpdoa.analysis.trials import PAPER_ARRAYS
 from pdpdoa.estimation import Estimator, InputError
 from pdpdoa.estimation.arrays.ideal import ideal_array
@@ -81,9 +81,9 @@ def test_a_spacing_that_leaves_no_choice_or_no_room():
 
 
 def test_the_search_kernels_against_numpy(rng):
-    geometry, log_chances = PAPER_ARRAYS["r2-5"], _log_chances(16)
+    geometry, log_probabilities = PAPER_ARRAYS["r2-5"], _log_lobe_probabilities(16)
     a, b = noise(rng, 2, 400_000)
-    assert np.exp(log_chances[768]) == pytest.approx(
+    assert np.exp(log_probabilities[768]) == pytest.approx(
         np.mean(abs(0.75 * (4 + a) + 0.4375**0.5 * b) > abs(4 + a)), rel=0.05
     )
 
@@ -95,9 +95,9 @@ def test_the_search_kernels_against_numpy(rng):
     )
     places_u, heights = geometry.sidelobes(1.88)
     plain = np.maximum(2 * (1 - places_u / 1.88), 0.05) @ np.exp(
-        np.interp(heights * 1024, np.arange(1026), log_chances)
+        np.interp(heights * 1024, np.arange(1026), log_probabilities)
     )
-    assert np.exp(_log_gross(pattern, log_chances)) == pytest.approx(plain, rel=0.02)
+    assert np.exp(_log_union_bound(pattern, log_probabilities)) == pytest.approx(plain, rel=0.02)
 
 
 def test_the_report_of_a_circle_agrees_with_simulation(tmp_path, rng):
@@ -129,9 +129,9 @@ def test_the_designed_circle_beats_a_smaller_and_a_larger_one_over_its_range(rng
 
 
 def test_a_free_layout_keeps_its_limits_and_beats_the_circle(rng):
-    wishes = Wishes(6, 1e9, 1e9, 15, aperture_m=1.0, min_spacing_m=0.1)
-    positions_m = np.array(design_layout(wishes, lambda steps: None).geometry.positions_m)
+    required = Requirements(6, 1e9, 1e9, 15, aperture_m=1.0, min_spacing_m=0.1)
+    positions_m = np.array(design_layout(required, lambda steps: None).geometry.positions_m)
     apart_m = np.linalg.norm(positions_m[:, None] - positions_m, axis=2)[np.triu_indices(6, 1)]
     assert 0.1 <= apart_m.min() <= apart_m.max() <= 1.0
-    rival_m = np.array(design_circle(wishes).geometry.positions_m)
+    rival_m = np.array(design_circle(required).geometry.positions_m)
     assert rms(circle_errors_deg(rng, positions_m, 15)) < 0.8 * rms(circle_errors_deg(rng, rival_m, 15))
