@@ -1,94 +1,147 @@
-"""The compiled part of finding a window's wavefront."""
+"""The kernel behind `Eigenstructure`: the eigendecomposition of a window's correlation matrix.
+
+Dead channels are left out, and the others are scaled to unit power: Cᵢⱼ = Rᵢⱼ / √(Rᵢᵢ Rⱼⱼ) for the covariance R. The
+weakest eigenvector then gives a beam of noise, whose autocorrelation gives the correlation length. The strongest gives
+the signal's beam, whose lag-1 autocorrelation gives its frequency.
+"""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
+from pdpdoa.common.array_types import Complexes, Floats
 from pdpdoa.common.simd.jit import inline, kernel, reads, writes
 from pdpdoa.common.simd.lanes import LANES, Array, load, load_complex, new_tile, store
 from pdpdoa.common.simd.linear import eigh, power
 
 from .window import COVARIANCE, LAGGED, correlate
 
-#: A channel this far below the median one (30 dB) is dead; gains differ by far less.
+#: A channel with under this share of the median channel's power (30 dB down) is dead; gains differ by far less.
 DEAD_POWER = 1e-3
-#: Fewer samples say nothing of the noise's colour.
-COLOUR_SAMPLES = 128
+#: A channel hears a signal if its coherence with some other channel is over this many times its mean by noise.
+MIN_COHERENCE_NOISE_RATIO = 12
+#: That coherence must also be over this, however many looks there are.
+MIN_COHERENCE = 0.005
+#: Channels are dropped for hearing nothing only if the median channel's coherence is this many times that threshold.
+CLEAR_SIGNAL_RATIO = 10
+#: Fewer samples say nothing of the noise's colour, so it is taken to be white.
+MIN_AUTOCORRELATION_SAMPLES = 128
+#: The noise's autocorrelation is estimated at one lag for each so many samples.
+SAMPLES_PER_LAG = 16
+
+
+class Decomposition(NamedTuple):
+    """What `decompose` returns. It covers the live channels only."""
+
+    #: Each channel's RMS amplitude.
+    amplitude: Floats
+    correlation: Complexes
+    #: In ascending order.
+    eigenvalues: Floats
+    #: In columns.
+    eigenvectors: Complexes
+    #: That of the noise, in samples, as measured in this window.
+    correlation_length: float
+    #: The signal's part of Σ y[t + 1] y[t]*, for the beam y along the principal eigenvector.
+    lag1_sum: complex
+    #: The variance of the principal eigenvector's magnitudes, as a share of their mean square.
+    scaled_level_variance: float
+    #: The same with the channels' amplitudes multiplied back in.
+    level_variance: float
 
 
 @inline
-def _median(values: Array, among: Array) -> float:
-    """The upper of two middle ones."""
+def _masked_median(values: Array, mask: Array) -> float:
+    """The median of values[mask], without allocating. Of two middle values, it is the upper one."""
     count = 0
     for i in range(values.size):
-        count += among[i]
-    found = -np.inf
+        if mask[i]:
+            count += 1
+    median = -np.inf
     for i in range(values.size):
-        below = 0
+        smaller = 0
         for j in range(values.size):
-            below += among[j] and values[j] < values[i]
-        if among[i] and below <= count // 2:
-            found = max(found, values[i])
-    return found
+            if mask[j] and values[j] < values[i]:
+                smaller += 1
+        if mask[i] and smaller <= count // 2:
+            median = max(median, values[i])
+    return median
 
 
 @inline
-def _find_live(covariance: Array, looks: float, live: Array, amplitude: Array, shared: Array) -> int:
-    """Marks the channels that have power and, while the others share a clear signal, hear it too. Returns how many."""
+def _find_live(covariance: Array, looks: float, live: Array, amplitude: Array, coherence: Array) -> int:
+    """Marks the channels that have power and, while the others share a clear signal, hear it too. Returns how many.
+
+    It also fills each channel's RMS `amplitude`, and its largest magnitude-squared `coherence` with another channel.
+    """
     n = len(covariance)
     for i in range(n):
-        amplitude[i], live[i] = math.sqrt(covariance[i, i].real), True
-    dead = math.sqrt(DEAD_POWER) * _median(amplitude, live)
+        amplitude[i] = math.sqrt(covariance[i, i].real)
+        live[i] = True
+    min_amplitude = math.sqrt(DEAD_POWER) * _masked_median(amplitude, live)
     for i in range(n):
-        live[i] = dead < amplitude[i] < np.inf
+        live[i] = min_amplitude < amplitude[i] < np.inf
+
     for i in range(n):
         for j in range(n):
             if i != j and live[j]:
-                shared[i] = max(shared[i], power(covariance[i, j] * (1 / amplitude[i] / amplitude[j])))
-    deaf, count = max(12 / looks, 0.005), 0
-    is_clear = _median(shared, live) >= 10 * deaf
+                coherence[i] = max(coherence[i], power(covariance[i, j] * (1 / amplitude[i] / amplitude[j])))
+    min_coherence = max(MIN_COHERENCE_NOISE_RATIO / looks, MIN_COHERENCE)
+    has_clear_signal = _masked_median(coherence, live) >= CLEAR_SIGNAL_RATIO * min_coherence
+    count = 0
     for i in range(n):
-        live[i] = live[i] and (shared[i] > deaf or not is_clear)
-        count += live[i]
+        live[i] = live[i] and (coherence[i] > min_coherence or not has_clear_signal)
+        if live[i]:
+            count += 1
     return count
 
 
 @inline
-def _noise_memory(excerpt: Array, rows: Array, vector: Array, amplitude: Array, x: Array) -> float:
-    """Σ|ρ(k)|² over all lags: how many samples of the noise along this eigenvector make one independent one."""
-    count = COLOUR_SAMPLES
+def _correlation_length(excerpt: Array, channels: Array, vector: Array, amplitude: Array, beam: Array) -> float:
+    """Σ|ρ(k)|² over all lags k, where ρ is the autocorrelation of the beam along this eigenvector.
+
+    `beam` is zeroed scratch space of [1, real or imaginary, time].
+    """
+    count = MIN_AUTOCORRELATION_SAMPLES
     if excerpt.shape[1] < count:
         return 1.0
     while 2 * count <= excerpt.shape[1]:
         count *= 2
-    for i in range(rows.size):
+    for i in range(channels.size):
         weight = np.complex64(vector[i].conjugate() * (1 / amplitude[i]))
         for t in range(0, count, LANES):
-            real, imag = load_complex(excerpt, (rows[i], t))
-            store(x, (0, 0, t), load(x, (0, 0, t)) + real * weight.real - imag * weight.imag)
-            store(x, (0, 1, t), load(x, (0, 1, t)) + real * weight.imag + imag * weight.real)
-    lags, own, lagged = count // 16, 0.0, 0.0
-    for lag in range(lags + 1):
-        value = power(correlate(x, 0, 0, lag, count))
-        own, lagged = own if lag else value, lagged + value
-    # Each estimated lag also holds memory / count of pure chance.
-    return (2 * lagged / own - 1) / (1 + 2 * lags / count) if own > 0 else 1.0
+            real, imag = load_complex(excerpt, (channels[i], t))
+            store(beam, (0, 0, t), load(beam, (0, 0, t)) + real * weight.real - imag * weight.imag)
+            store(beam, (0, 1, t), load(beam, (0, 1, t)) + real * weight.imag + imag * weight.real)
+
+    max_lag = count // SAMPLES_PER_LAG
+    at_lag_zero = one_sided_sum = 0.0
+    for lag in range(max_lag + 1):
+        squared = power(correlate(beam, 0, 0, lag, count))
+        one_sided_sum += squared
+        if lag == 0:
+            at_lag_zero = squared
+    # Each estimated |ρ(k)|² is too high by the correlation length over `count`.
+    bias = 1 + 2 * max_lag / count
+    return (2 * one_sided_sum / at_lag_zero - 1) / bias if at_lag_zero > 0 else 1.0
 
 
 @inline
-def _step(lagged: Array, rows: Array, vector: Array, amplitude: Array) -> complex:
-    """The beam's correlation from one sample to the next, less that of the noise beside it."""
-    beam = everything = 0j
-    for i in range(rows.size):
-        everything += lagged[rows[i], rows[i]] * (1 / amplitude[i] ** 2)
-        for j in range(rows.size):
-            beam += vector[i].conjugate() * lagged[rows[i], rows[j]] * vector[j] * (1 / (amplitude[i] * amplitude[j]))
-    return beam - (everything - beam) * (1 / (rows.size - 1))
+def _beam_lag1_sum(lagged: Array, channels: Array, vector: Array, amplitude: Array) -> complex:
+    """Σ y[t + 1] y[t]* for the beam y along this eigenvector, less the mean of that sum in the orthogonal beams."""
+    in_beam = trace = 0j
+    for i in range(channels.size):
+        trace += lagged[channels[i], channels[i]] * (1 / amplitude[i] ** 2)
+        for j in range(channels.size):
+            scale = 1 / (amplitude[i] * amplitude[j])
+            in_beam += vector[i].conjugate() * lagged[channels[i], channels[j]] * vector[j] * scale
+    return in_beam - (trace - in_beam) * (1 / (channels.size - 1))
 
 
 @inline
-def _ripple(vector: Array, amplitude: Array, exponent: int) -> float:
-    """The variance of the vector's sizes, times a power of the amplitudes, as a share of their mean square."""
+def _level_variance(vector: Array, amplitude: Array, exponent: int) -> float:
+    """The variance of the levels |vector| · amplitude ** exponent, as a share of their mean square."""
     mean = variance = 0.0
     for i in range(vector.size):
         mean += abs(vector[i]) * amplitude[i] ** exponent / vector.size
@@ -101,26 +154,46 @@ def _ripple(vector: Array, amplitude: Array, exponent: int) -> float:
 def decompose(
     moments: Array, excerpt: Array, looks: float, live: Array
 ) -> tuple[Array, Array, Array, Array, float, complex, float, float]:
-    """Marks the `live` channels, and describes them each scaled to unit power, unless they are fewer than two.
+    """Marks the `live` channels, and returns the fields of a `Decomposition` of them.
 
-    Returns their amplitudes and correlation, its eigenvalues and eigenvectors, the noise's memory, the beam's lagged
-    sum, and the ripple of the principal eigenvector as it is and with the amplitudes.
+    With fewer than two live channels, only the amplitudes mean anything.
     """
-    covariance, amplitude = moments[COVARIANCE], np.empty(live.size)
+    covariance = moments[COVARIANCE]
+    amplitude = np.empty(live.size)
     n = _find_live(covariance, looks, live, amplitude, np.zeros(live.size))
-    rows, correlation, count = np.empty(n, np.int64), np.zeros((max(n, 1), max(n, 1)), np.complex128), 0
+
+    channels = np.empty(n, np.int64)
+    count = 0
     for channel in range(live.size):
         if live[channel]:
-            rows[count], amplitude[count] = channel, amplitude[channel]
+            channels[count] = channel
+            amplitude[count] = amplitude[channel]
             count += 1
+    correlation = np.zeros((max(n, 1), max(n, 1)), np.complex128)
     for i in range(n):
         for j in range(n):
-            correlation[i, j] = covariance[rows[i], rows[j]] * (1 / amplitude[i] / amplitude[j])
-    values, vectors = eigh(correlation)
-    memory, step, scaled, raw = 1.0, 0j, 0.0, 0.0
+            correlation[i, j] = covariance[channels[i], channels[j]] * (1 / amplitude[i] / amplitude[j])
+    eigenvalues, eigenvectors = eigh(correlation)
+
+    correlation_length = 1.0
+    lag1_sum = 0j
+    scaled_variance = level_variance = 0.0
     if n > 1:
-        tiles = excerpt.shape[1] * 17 // 16 // LANES + 1
-        memory = _noise_memory(excerpt, rows, vectors[:, 0], amplitude, new_tile(2 * tiles).reshape(1, 2, -1))
-        step = _step(moments[LAGGED], rows, vectors[:, -1], amplitude)
-        scaled, raw = _ripple(vectors[:, -1], amplitude, 0), _ripple(vectors[:, -1], amplitude, 1)
-    return amplitude[:n], correlation, values, vectors, memory, step, scaled, raw
+        # The beam is followed by zeros as far as the longest lag reaches.
+        rows = excerpt.shape[1] * (SAMPLES_PER_LAG + 1) // SAMPLES_PER_LAG // LANES + 1
+        beam = new_tile(2 * rows).reshape(1, 2, -1)
+        correlation_length = _correlation_length(excerpt, channels, eigenvectors[:, 0], amplitude, beam)
+        principal = eigenvectors[:, -1]
+        lag1_sum = _beam_lag1_sum(moments[LAGGED], channels, principal, amplitude)
+        scaled_variance = _level_variance(principal, amplitude, 0)
+        level_variance = _level_variance(principal, amplitude, 1)
+    return (
+        amplitude[:n],
+        correlation,
+        eigenvalues,
+        eigenvectors,
+        correlation_length,
+        lag1_sum,
+        scaled_variance,
+        level_variance,
+    )

@@ -1,4 +1,8 @@
-"""Counts a window's independent wavefronts against its noise, before any geometry is assumed."""
+"""Source enumeration by eigenvalue thresholds, and a window's noise-whitened signal subspace.
+
+No array geometry is assumed. Each independent source raises one eigenvalue of the correlation matrix above the noise.
+So do a source that moves and a channel that is noisier than the rest, and those two are tested for and discounted.
+"""
 
 from dataclasses import dataclass
 
@@ -9,84 +13,120 @@ from pdpdoa.common.simd.linear import eigh
 
 from .eigenstructure import NOISE_FLOOR, Eigenstructure
 
-#: Where the channels are too few to check it, unequal noise explains no wavefront over this many times the noise,
-#: unless that is one channel's alone: a channel with under this share of the space that the wavefronts leave.
-UNCHECKED_UNEQUAL, OWN_CHANNEL = 3.0, 0.02
-#: A wavefront with under the first share of the strongest's power is the drift of stronger ones, if that explains the
-#: second share of it.
-DRIFT_POWER, DRIFT_SHARE = 0.05, 0.8
+#: Where the fit of unequal noise has no degrees of freedom to check it, it may explain an eigenvalue only up to this
+#: many times the noise, or one that belongs to a single channel.
+MAX_UNCHECKED_NOISE_RATIO = 3.0
+#: An eigenvalue belongs to a single channel if that channel has under this share of the noise subspace that is left.
+MAX_SINGLE_CHANNEL_SHARE = 0.02
+#: The motion of stronger sources can explain an eigenvalue with up to this share of the strongest one's power.
+MAX_DRIFT_POWER_RATIO = 0.05
+#: It is put down to motion if the regression on time explains over this share of its power.
+MIN_DRIFT_EXPLAINED_SHARE = 0.8
+#: The regression on time needs a window of at least so many parts.
+MIN_DRIFT_PARTS = 4
+#: The floor of a source's power over the noise, which keeps its eigenvector's variance finite.
+MIN_SOURCE_SNR = 1e-3
 
 
-def count_wavefronts(wave: Eigenstructure) -> tuple[int, int]:
-    """The least and the most that there are, by the eigenvalues that stand out from the noise. An echo adds none.
+def count_wavefronts(eigen: Eigenstructure) -> tuple[int, int]:
+    """The minimum and the maximum number of independent sources. A coherent echo adds none.
 
-    The two differ where unequal noise would explain some, and the channels are too few to settle that.
+    The two differ where unequal noise would explain some eigenvalues, and the channels are too few to settle that.
     """
-    if not wave.may_have_more:
+    if not eigen.may_have_more_sources:
         return 1, 1
-    n = wave.channels
-    most = next((rank + 1 for rank in range(n - 2, 0, -1) if wave.power_after(rank)), 1)
-    noise = sum(wave.eigenvalues[:-most]) / (n - most)
-    while most > 2 and _is_drift(wave, most, noise):  # One moving source is fitted as two waves, and joined again.
-        most -= 1
-    for rank in range(1, most):
-        power, fit, checks = wave.eigenvalues[-rank - 1] - noise, wave.noise_fit(rank), (n - rank) ** 2 - n
-        is_plausible = checks > 0 or power < UNCHECKED_UNEQUAL * noise or _is_one_channel(wave, rank + 1)
-        if is_plausible and wave.is_unequal_noise(fit.leftover, power, sum(fit.noise.tolist()) / n):
-            return rank, rank if checks > 1 else most
-    return most, most
+    n = eigen.channels
+    max_count = _count_in_equal_noise(eigen)
+    noise = sum(eigen.eigenvalues[:-max_count]) / (n - max_count)
+    # A count of two is left alone, since one moving source is then fitted as two waves, and joined again.
+    while max_count > 2 and _is_drift(eigen, max_count, noise):
+        max_count -= 1
+
+    for rank in range(1, max_count):
+        next_power = eigen.eigenvalues[-rank - 1] - noise
+        fit = eigen.noise_fit(rank)
+        # The noise subspace holds (n − rank)² real numbers, to which n noise powers are fitted.
+        degrees_of_freedom = (n - rank) ** 2 - n
+        is_plausible = (
+            degrees_of_freedom > 0
+            or next_power < MAX_UNCHECKED_NOISE_RATIO * noise
+            or _contains_a_channel(eigen, rank + 1)
+        )
+        if is_plausible and eigen.is_unequal_noise(fit.residual_power, next_power, sum(fit.noise.tolist()) / n):
+            is_settled = degrees_of_freedom > 1
+            return (rank, rank) if is_settled else (rank, max_count)
+    return max_count, max_count
 
 
-def _is_one_channel(wave: Eigenstructure, rank: int) -> bool:
-    """Whether so many wavefronts hold all of some channel, as they do if one is that channel's noise."""
-    left = np.mean(np.abs(wave.eigenvectors[:, :-rank]) ** 2, axis=1)
-    return bool(left.min() < OWN_CHANNEL)
+def _count_in_equal_noise(eigen: Eigenstructure) -> int:
+    """The number of eigenvalues down to the weakest one that stands out from those below it."""
+    for rank in range(eigen.channels - 2, 0, -1):
+        if eigen.power_after(rank):
+            return rank + 1
+    return 1
 
 
-def _is_drift(wave: Eigenstructure, rank: int, noise: float) -> bool:
-    """A source that moves adds a wavefront whose signal is its own, times the time."""
-    power = wave.eigenvalues[-rank] - noise
-    if power > DRIFT_POWER * wave.eigenvalues[-1] or len(wave.window.parts) < 4:
+def _contains_a_channel(eigen: Eigenstructure, rank: int) -> bool:
+    """Whether the signal subspace of this rank holds all of some channel, as it does if it holds its noise."""
+    noise_subspace_shares = np.mean(np.abs(eigen.eigenvectors[:, :-rank]) ** 2, axis=1)
+    return bool(noise_subspace_shares.min() < MAX_SINGLE_CHANNEL_SHARE)
+
+
+def _is_drift(eigen: Eigenstructure, rank: int, noise: float) -> bool:
+    """Whether the weakest of `rank` eigenvalues comes from the motion of the stronger sources.
+
+    To first order, a moving source adds an eigenvector whose signal is that source's signal times the time. So the
+    weakest beam is regressed on the stronger beams, with coefficients that are linear in time.
+    """
+    power = eigen.eigenvalues[-rank] - noise
+    if power > MAX_DRIFT_POWER_RATIO * eigen.eigenvalues[-1] or len(eigen.window.parts) < MIN_DRIFT_PARTS:
         return False
-    beams = wave.eigenvectors[:, -rank:] / wave.amplitude[:, None]
-    parts = beams.conj().T @ wave.of_live(wave.window.parts) @ beams / wave.window.samples
-    times = np.vander(np.linspace(-1, 1, len(parts)), 2)
-    shared = np.einsum("pa,pi->ai", times, parts[:, 1:, 0]).ravel()
-    among = np.einsum("pa,pb,pij->aibj", times, times, parts[:, 1:, 1:]).reshape(shared.size, -1)
-    return bool(np.vdot(shared, np.linalg.lstsq(among, shared)[0]).real > DRIFT_SHARE * power)
+    beams = eigen.eigenvectors[:, -rank:] / eigen.amplitude[:, None]  # The weakest is the first.
+    part_covariances = beams.conj().T @ eigen.of_live(eigen.window.parts) @ beams / eigen.window.samples
+    time_basis = np.vander(np.linspace(-1, 1, len(part_covariances)), 2)
+    # The normal equations are gram · coefficients = cross.
+    cross = np.einsum("pa,pi->ai", time_basis, part_covariances[:, 1:, 0]).ravel()
+    gram = np.einsum("pa,pb,pij->aibj", time_basis, time_basis, part_covariances[:, 1:, 1:]).reshape(cross.size, -1)
+    explained_power = np.vdot(cross, np.linalg.lstsq(gram, cross)[0]).real
+    return bool(explained_power > MIN_DRIFT_EXPLAINED_SHARE * power)
 
 
 @dataclass(eq=False)
 class SignalSpace:
-    """A window whose live channels are each scaled to a noise of 1, so that their levels mean what they did."""
+    """A window's signal subspace, after each live channel is whitened to a noise power of 1."""
 
     wave: Eigenstructure
-    #: What each channel is multiplied by.
+    #: What each channel's samples are multiplied by to whiten them.
     scale: Floats
+    #: The covariance of the whitened channels.
     covariance: Complexes
-    #: Of the wavefronts, strongest first: their powers over the noise, and their unit vectors in columns.
+    #: The signal eigenvalues less the noise, strongest first.
     powers: Floats
+    #: Their unit eigenvectors, in columns.
     vectors: Complexes
-    #: Of each vector's error along any one direction outside the space.
+    #: The variance of each eigenvector's error along any one direction outside the subspace.
     noise_variances: Floats
 
     @classmethod
-    def of(cls, wave: Eigenstructure, rank: int) -> "SignalSpace":
-        is_equal = wave.channels - rank < 2 or (rank == 1 and not wave.unequal_noise)
-        mean = max(sum(wave.eigenvalues[:-rank]) / (wave.channels - rank), NOISE_FLOOR)
-        weights = np.full(wave.channels, mean**-0.5) if is_equal else wave.noise_fit(rank).noise ** -0.5
-        covariance = wave.correlation * weights * weights[:, None]
-        values, vectors = eigh(covariance)
-        powers = [max(value - 1, 1e-3) for value in values.tolist()[: -rank - 1 : -1]]
-        variances = np.array([(power + 1) / (power**2 * wave.looks) for power in powers])
-        return cls(
-            wave, weights / wave.amplitude, covariance, np.array(powers), vectors[:, : -rank - 1 : -1], variances
-        )
+    def of(cls, eigen: Eigenstructure, rank: int) -> "SignalSpace":
+        has_equal_noise = eigen.channels - rank < 2 or (rank == 1 and not eigen.unequal_noise)
+        if has_equal_noise:
+            mean_noise = max(sum(eigen.eigenvalues[:-rank]) / (eigen.channels - rank), NOISE_FLOOR)
+            weights = np.full(eigen.channels, mean_noise**-0.5)
+        else:
+            weights = eigen.noise_fit(rank).noise ** -0.5
+        covariance = eigen.correlation * weights * weights[:, None]
+        eigenvalues, eigenvectors = eigh(covariance)
+        strongest_first = slice(None, -rank - 1, -1)
+        powers = [max(value - 1, MIN_SOURCE_SNR) for value in eigenvalues.tolist()[strongest_first]]
+        variances = np.array([(power + 1) / (power**2 * eigen.looks) for power in powers])
+        scale = weights / eigen.amplitude
+        return cls(eigen, scale, covariance, np.array(powers), eigenvectors[:, strongest_first], variances)
 
     def among(self, beams: Complexes) -> Complexes:
         """The covariance of the signals in these beams, which are rows, without their noise."""
         return beams @ self.covariance @ beams.conj().T - beams @ beams.conj().T
 
     def scaled(self, matrices: Complexes) -> Complexes:
-        """Some of the window's moments."""
+        """Whitens some of the window's second moments, and drops their dead channels."""
         return self.wave.of_live(matrices) * (self.scale * self.scale[:, None])

@@ -1,6 +1,11 @@
-"""The running statistics of a window of snapshots."""
+"""Accumulates the sample covariance of a window of snapshots x[t], R = Σ x xᴴ / samples, block by block.
+
+The same pass sums the mean, the lag-1 covariance Σ x[t + 1] x[t]ᴴ, and a fourth moment for the kurtosis. The
+covariance is also kept for each of a few consecutive parts, which show how the window changed.
+"""
 
 import copy
+import math
 
 import numpy as np
 from numba.extending import register_jitable
@@ -21,66 +26,82 @@ from pdpdoa.common.simd.lanes import (
     total,
 )
 
-#: Samples summed in single precision before the sums go on in double; they stay in the first-level cache.
-TILE = 384
-#: The raw samples that a window keeps, from which the colour of its noise and signal is judged.
+#: So many samples are summed in single precision before the sums go on in double. They fit the first-level cache.
+TILE_SAMPLES = 384
+#: A tile whose peak is under this is rescaled, since its fourth powers would underflow in single precision.
+MIN_UNSCALED_PEAK = 1e-5
+#: A tile whose peak is over this is rescaled, since its fourth powers would overflow.
+MAX_UNSCALED_PEAK = 1e5
+#: A window keeps its first so many raw samples, from which the colour of its noise and signal is judged.
 EXCERPT_SAMPLES = 2048
-#: A window is summed in up to this many parts, each of at least so many samples.
-PARTS, SHORTEST_PART = 8, 16
-#: The layers of its moments are each part's Σ x xᴴ, then Σ x[t + 1] x[t]ᴴ, and the covariance.
-LAGGED, COVARIANCE = PARTS, PARTS + 1
+#: A window is summed in up to this many parts. The first layers of `Window.moments` hold each part's Σ x xᴴ.
+PARTS = 8
+#: No part but the last is shorter than this.
+MIN_PART_SAMPLES = 16
+#: The layer of `Window.moments` that holds Σ x[t + 1] x[t]ᴴ.
+LAGGED = PARTS
+#: The layer of `Window.moments` that holds the whole window's covariance.
+COVARIANCE = PARTS + 1
 
 
 @register_jitable  # type: ignore[untyped-decorator]
-def room_to_split(channels: int, count: int) -> Array:
-    """The zeros after the samples reach one beyond a whole lane, for the lagged products."""
+def new_planar_buffer(channels: int, count: int) -> Array:
+    """Space for `deinterleave`. The zeros after the samples reach one beyond a whole vector, for the lag-1 products."""
     rows = count // LANES + 2
     return new_tile(2 * channels * rows).reshape(channels, 2, rows * LANES)
 
 
 @inline
-def split(iq: Array, start: int, count: int, x: Array) -> float:
-    """Copy columns into x[channel, real or imaginary], padded with zeros. Returns their peak, roughly."""
-    whole, peak, largest = count - count % LANES, splat(0.0), 0.0
+def deinterleave(iq: Array, start: int, count: int, x: Array) -> float:
+    """Copies columns of `iq` into x[channel, real or imaginary, time], padded with zeros. Returns their rough peak."""
+    vector_count = count - count % LANES
+    lane_peaks = splat(0.0)
+    tail_peak = 0.0
     for n in range(len(iq)):
-        for t in range(0, whole, LANES):
+        for t in range(0, vector_count, LANES):
             real, imag = load_complex(iq, (n, start + t))
             store(x, (n, 0, t), real)
             store(x, (n, 1, t), imag)
-            peak = maximum(maximum(fabs(real), fabs(imag)), peak)
-        for part in range(2):
-            store(x, (n, part, whole), splat(0.0))
-            x[n, part, whole + LANES] = 0
-        for t in range(whole, count):
-            x[n, 0, t], x[n, 1, t] = iq[n, start + t].real, iq[n, start + t].imag
-            largest = max(largest, abs(x[n, 0, t]), abs(x[n, 1, t]))
-    return max(largest, float(total(peak * (1 / LANES))))
+            lane_peaks = maximum(maximum(fabs(real), fabs(imag)), lane_peaks)
+        for component in range(2):
+            store(x, (n, component, vector_count), splat(0.0))
+            x[n, component, vector_count + LANES] = 0
+        for t in range(vector_count, count):
+            x[n, 0, t] = iq[n, start + t].real
+            x[n, 1, t] = iq[n, start + t].imag
+            tail_peak = max(tail_peak, abs(x[n, 0, t]), abs(x[n, 1, t]))
+    return max(tail_peak, float(total(lane_peaks * (1 / LANES))))
 
 
 @inline
 def correlate(x: Array, i: int, j: int, lag: int, count: int) -> complex:
-    """Σ xᵢ[t + lag] · xⱼ[t]*"""
-    along = across = splat(0.0)
+    """Σ xᵢ[t + lag] · xⱼ[t]*, for deinterleaved samples."""
+    real = imag = splat(0.0)
     for t in range(0, count, LANES):
-        a, c = load(x, (i, 0, t + lag)), load(x, (j, 0, t))
-        along += a * c
-        b = load(x, (i, 1, t + lag))
-        across += b * c
-        d = load(x, (j, 1, t))
-        along += b * d
-        across -= a * d
-    return complex(complex_total(along, across))
+        i_real = load(x, (i, 0, t + lag))
+        j_real = load(x, (j, 0, t))
+        real += i_real * j_real
+        i_imag = load(x, (i, 1, t + lag))
+        imag += i_imag * j_real
+        j_imag = load(x, (j, 1, t))
+        real += i_imag * j_imag
+        imag -= i_real * j_imag
+    return complex(complex_total(real, imag))
 
 
 @inline
 def _add_tile(iq: Array, start: int, count: int, x: Array, products: Array, lagged: Array, sums: Array) -> float:
-    channels, scale = len(iq), split(iq, start, count, x)
-    if scale == 0 or 1e-5 < scale < 1e5:
+    """Adds one tile's Σ x xᴴ, Σ x[t + 1] x[t]ᴴ and Σ x. Returns its fourth moment, Σ |xᵢ|²|xⱼ|² over all i > j."""
+    channels = len(iq)
+    scale = deinterleave(iq, start, count, x)
+    if scale == 0 or MIN_UNSCALED_PEAK < scale < MAX_UNSCALED_PEAK:
         scale = 1.0
-    else:  # Fourth powers would leave single precision's range.
+    else:
         for n in range(channels):
             for t in range(count):
-                x[n, 0, t], x[n, 1, t] = x[n, 0, t] / scale, x[n, 1, t] / scale
+                x[n, 0, t] = x[n, 0, t] / scale
+                x[n, 1, t] = x[n, 1, t] / scale
+
     for i in range(channels):
         real = imag = splat(0.0)
         for t in range(0, count, LANES):
@@ -93,57 +114,69 @@ def _add_tile(iq: Array, start: int, count: int, x: Array, products: Array, lagg
             products[j, i] = products[i, j].conjugate()
         for j in range(channels):
             lagged[i, j] += correlate(x, i, j, 1, count) * scale**2
-    pairs = splat(0.0)
+
+    fourth_moment = splat(0.0)
     for t in range(0, count, LANES):
-        earlier = splat(0.0)
+        earlier_channels_power = splat(0.0)
         for n in range(channels):
-            a, b = load(x, (n, 0, t)), load(x, (n, 1, t))
-            pairs += (a * a + b * b) * earlier
-            earlier += a * a + b * b
-    return float(total(pairs) * scale**4)
+            real, imag = load(x, (n, 0, t)), load(x, (n, 1, t))
+            fourth_moment += (real * real + imag * imag) * earlier_channels_power
+            earlier_channels_power += real * real + imag * imag
+    return float(total(fourth_moment) * scale**4)
 
 
 @kernel(reads("complex64", 2), "int64", "int64", "int64", writes("complex128", 3), writes("complex128"))
 def _accumulate(
     iq: Array, position: int, part_samples: int, samples: int, moments: Array, sums: Array
 ) -> tuple[float, int, float, float]:
-    """Add to `moments`, whose covariance then holds for so many `samples`, and add Σ x to `sums`.
+    """Adds a block at this `position` in the window to `moments`, and its Σ x to `sums`.
 
-    Returns Σ |xᵢ|²|xⱼ|² over all i > j, and how many pairs of neighbouring samples there were; and of the covariance,
-    the trace and the sum of the products of two channels' powers.
+    `samples` is the count by which the covariance R is divided. Returns the block's fourth moment and its number of
+    lag-1 products, then the trace of R, and Σ Rᵢᵢ Rⱼⱼ over all i > j.
     """
-    channels, x = len(iq), room_to_split(len(iq), min(TILE, iq.shape[1]))
-    cross, start, pairs, trace, steady = 0.0, 0, 0, 0.0, 0.0
+    channels = len(iq)
+    x = new_planar_buffer(channels, min(TILE_SAMPLES, iq.shape[1]))
+    fourth_moment = 0.0
+    start = lag1_products = 0
     while start < iq.shape[1]:
         part = (position + start) // part_samples
-        count = min(TILE, iq.shape[1] - start, (part + 1) * part_samples - position - start)
-        cross += _add_tile(iq, start, count, x, moments[part], moments[LAGGED], sums)
-        start, pairs = start + count, pairs + count - 1
+        left_in_part = (part + 1) * part_samples - position - start
+        count = min(TILE_SAMPLES, iq.shape[1] - start, left_in_part)
+        fourth_moment += _add_tile(iq, start, count, x, moments[part], moments[LAGGED], sums)
+        lag1_products += count - 1
+        start += count
+
+    trace = power_products = 0.0
     for i in range(channels):
         for j in range(channels):
             summed = 0j
             for part in range(PARTS):
                 summed += moments[part, i, j]
             moments[COVARIANCE, i, j] = summed * (1 / max(samples, 1))
-        steady, trace = steady + trace * moments[COVARIANCE, i, i].real, trace + moments[COVARIANCE, i, i].real
-    return cross, pairs, trace, steady
+        power_products += trace * moments[COVARIANCE, i, i].real
+        trace += moments[COVARIANCE, i, i].real
+    return fourth_moment, lag1_products, trace, power_products
 
 
 class Window:
-    """What a bearing needs of its samples, in memory that does not grow with their number."""
+    """The statistics that a bearing needs of its samples, in storage that does not grow with their number."""
 
     def __init__(self, channels: int, expected_samples: int = 0) -> None:
-        #: Those that count, and those that the window spans: blanked ones too.
-        self.samples = self.span = 0
-        self.part_samples = max(-(-expected_samples // PARTS), SHORTEST_PART)
+        #: The samples that count, which leaves out blanked ones.
+        self.samples = 0
+        #: The window's length in samples, with the blanked ones.
+        self.span = 0
+        self.part_samples = max(math.ceil(expected_samples / PARTS), MIN_PART_SAMPLES)
+        #: [layer, channel, channel]. The layers are the parts, then `LAGGED` and `COVARIANCE`.
         self.moments = np.zeros((PARTS + 2, channels, channels), np.complex128)
-        self._sums = np.zeros(channels, np.complex128)
-        self._cross, self._pairs = 0.0, 0
-        self._excerpt: list[Samples] = []
         #: The mean power of a channel.
         self.power = 0.0
-        #: 1 for noise of steady power; 1/f if it fills only the share f of the window.
+        #: E[|xᵢ|²|xⱼ|²] / (E|xᵢ|² E|xⱼ|²) between channels: 1 for steady noise, and 1/f for noise of duty cycle f.
         self.kurtosis = 1.0
+        self._sums = np.zeros(channels, np.complex128)
+        self._fourth_moment = 0.0
+        self._lag1_products = 0
+        self._excerpt: list[Samples] = []
 
     @classmethod
     def of(cls, iq: Samples) -> "Window":
@@ -153,31 +186,42 @@ class Window:
 
     def copy(self) -> "Window":
         window = copy.copy(self)
-        window.moments, window._sums, window._excerpt = self.moments.copy(), self._sums.copy(), self._excerpt.copy()
+        window.moments = self.moments.copy()
+        window._sums = self._sums.copy()
+        window._excerpt = self._excerpt.copy()
         return window
 
     def add(self, iq: Samples, blanked: int = 0) -> None:
-        """Add C-ordered samples, of which `blanked` were made zero and do not count."""
+        """Adds C-ordered samples, of which `blanked` were made zero and do not count."""
         count = iq.shape[1]
-        while not self.span and self.part_samples >= 2 * max(count / PARTS, SHORTEST_PART):  # It may end early.
-            self.part_samples = -(-self.part_samples // 2)
-        while self.span + count > PARTS * self.part_samples:
-            self.moments[: PARTS // 2] = self.moments[:PARTS:2] + self.moments[1:PARTS:2]
-            self.moments[PARTS // 2 : PARTS] = 0
-            self.part_samples *= 2
+        self._resize_parts(count)
         self.samples += count - blanked
-        cross, pairs, trace, steady = _accumulate(
+        fourth_moment, lag1_products, trace, power_products = _accumulate(
             iq, self.span, self.part_samples, self.samples, self.moments, self._sums
         )
         if self.span < EXCERPT_SAMPLES:
             self._excerpt.append(iq if self.span + count <= EXCERPT_SAMPLES else iq[:, : EXCERPT_SAMPLES - self.span])
-        self._cross, self._pairs, self.span = self._cross + cross, self._pairs + pairs, self.span + count
-        self.power, self.kurtosis = trace / len(iq), self._cross / (steady * self.samples) if steady > 0 else 1.0
+        self.span += count
+        self._fourth_moment += fourth_moment
+        self._lag1_products += lag1_products
+        self.power = trace / len(iq)
+        self.kurtosis = self._fourth_moment / (power_products * self.samples) if power_products > 0 else 1.0
+
+    def _resize_parts(self, count: int) -> None:
+        """Halves or doubles the parts' length to suit the window with `count` more samples."""
+        if not self.span:
+            # The window may end before its expected length, so the parts start short enough for its first block.
+            while self.part_samples >= 2 * max(count / PARTS, MIN_PART_SAMPLES):
+                self.part_samples = math.ceil(self.part_samples / 2)
+        while self.span + count > PARTS * self.part_samples:  # Merge the parts in pairs.
+            self.moments[: PARTS // 2] = self.moments[:PARTS:2] + self.moments[1:PARTS:2]
+            self.moments[PARTS // 2 : PARTS] = 0
+            self.part_samples *= 2
 
     @property
     def parts(self) -> Complexes:
-        """Σ x xᴴ over each stretch of `part_samples` in turn, which shows how the window changed."""
-        return self.moments[: -(-self.span // self.part_samples)]
+        """Σ x xᴴ over each consecutive segment of `part_samples`."""
+        return self.moments[: math.ceil(self.span / self.part_samples)]
 
     @property
     def covariance(self) -> Complexes:
@@ -185,12 +229,12 @@ class Window:
 
     @property
     def lag_weight(self) -> float:
-        """What makes the lagged layer a mean."""
-        return self.span / (self.samples * max(self._pairs, 1))
+        """The factor that makes the `LAGGED` layer a mean, allowing for blanked samples."""
+        return self.span / (self.samples * max(self._lag1_products, 1))
 
     @property
     def lagged(self) -> Complexes:
-        """The mean of x[t + 1] x[t]ᴴ, whose phase is a signal's frequency."""
+        """The lag-1 covariance: the mean of x[t + 1] x[t]ᴴ, whose phase is a signal's frequency."""
         return np.asarray(self.moments[LAGGED] * self.lag_weight)
 
     @property
@@ -199,6 +243,9 @@ class Window:
 
     @property
     def excerpt(self) -> Samples:
+        """The window's first samples, up to `EXCERPT_SAMPLES`."""
         if not self._excerpt:
             return np.empty((self._sums.size, 0), np.complex64)
-        return np.concatenate(self._excerpt, axis=1) if self._excerpt[1:] else self._excerpt[0]
+        if len(self._excerpt) == 1:
+            return self._excerpt[0]
+        return np.concatenate(self._excerpt, axis=1)

@@ -1,1 +1,1 @@
-"""The lane type, and the compile cache behind every kernel."""
+"""Portable SIMD for Numba: a float32 vector type, arithmetic on it, and the compile cache behind every kernel."""

@@ -1,6 +1,7 @@
-"""Elementary functions on lanes. Phases are in turns, so that wrapping is one rounding.
+"""Elementary functions on SIMD lanes, by range reduction and a polynomial in Horner's form.
 
-The coefficients are minimax fits, lowest power first.
+Phases are in cycles, so that wrapping is one rounding. The trigonometric coefficients are minimax fits, lowest power
+first. Lanes cannot branch, so `select` and `copysign` choose between the ranges.
 """
 
 from .jit import inline
@@ -8,20 +9,21 @@ from .lanes import Lanes, copysign, exponent, fabs, mantissa, rint, select, sqrt
 
 
 @inline
-def sincos_cycles(turns: Lanes) -> tuple[Lanes, Lanes]:
-    """sin and cos of 2π·turns, within 1e-6."""
-    t = turns - rint(turns)
+def sincos_cycles(cycles: Lanes) -> tuple[Lanes, Lanes]:
+    """sin and cos of 2π·cycles, within 1e-6."""
+    t = cycles - rint(cycles)
     s = t * t
     sine = 6.28318282 + s * (-41.3414214 + s * (81.5961841 + s * (-76.5801028 + s * (41.2054035 - s * 12.2712743))))
-    high = -85.4501678 + s * (60.1678471 + s * (-25.9683627 + s * 6.52967138))
-    return t * sine, 1.0 + s * (-19.7392045 + s * (64.9391192 + s * high))
+    cosine_tail = -85.4501678 + s * (60.1678471 + s * (-25.9683627 + s * 6.52967138))
+    return t * sine, 1.0 + s * (-19.7392045 + s * (64.9391192 + s * cosine_tail))
 
 
 @inline
 def atan2_cycles(y: Lanes, x: Lanes) -> Lanes:
-    """The phase of x + jy within 2e-5 turns: enough to pick a line, which polishing then refines."""
-    across, along = fabs(y), fabs(x) + 1e-30
-    t = (across - along) / (across + along)  # The tangent of the angle from the quadrant's middle.
+    """The phase of x + jy within 2e-5 cycles: enough for a coarse search, whose result is then refined."""
+    abs_y = fabs(y)
+    abs_x = fabs(x) + 1e-30
+    t = (abs_y - abs_x) / (abs_y + abs_x)  # The tangent of the angle from the quadrant's middle.
     s = t * t
     from_y_axis = 0.125 - t * (0.159029819 + s * (-0.051116585 + s * (0.0232787058 - s * 0.00620488979)))
     return copysign(0.25 - copysign(from_y_axis, x), y)
@@ -31,21 +33,22 @@ def atan2_cycles(y: Lanes, x: Lanes) -> Lanes:
 def asin_deg(u: Lanes) -> Lanes:
     """The arcsine in degrees, within 2e-5."""
     # Past 0.5, asin(u) = 90° - 2 asin(sqrt((1 - u) / 2)) keeps the polynomial's argument small.
-    size = fabs(u)
-    outer = size > 0.5
-    t = select(outer, sqrt(0.5 - 0.5 * size), size)
+    magnitude = fabs(u)
+    is_large = magnitude > 0.5
+    t = select(is_large, sqrt(0.5 - 0.5 * magnitude), magnitude)
     s = t * t
     angle = t * (57.2958061 + s * (9.54725379 + s * (4.34083089 + s * (2.1850961 + s * 3.05509319))))
-    return copysign(select(outer, 90.0 - 2.0 * angle, angle), u)
+    return copysign(select(is_large, 90.0 - 2.0 * angle, angle), u)
 
 
 @inline
 def log(x: Lanes) -> Lanes:
     """The natural logarithm of positive, normal numbers."""
+    # With the mantissa m brought between 1/√2 and √2, the series of ln m = 2 artanh((m - 1) / (m + 1)) is short.
     m = mantissa(x)
-    high = m > 1.41421356
-    m = select(high, 0.5 * m, m)
+    is_halved = m > 1.41421356
+    m = select(is_halved, 0.5 * m, m)
     t = (m - 1.0) / (m + 1.0)
     s = t * t
     series = t * (2.0 + s * (2 / 3 + s * (2 / 5 + s * (2 / 7))))
-    return series + 0.693147181 * (exponent(x) + select(high, 1.0, 0.0))
+    return series + 0.693147181 * (exponent(x) + select(is_halved, 1.0, 0.0))

@@ -1,7 +1,7 @@
-"""A Numba type that holds one float32 for each of `LANES` snapshots.
+"""A SIMD vector type for Numba, lowered to LLVM vector instructions: one float32 for each of `LANES` snapshots.
 
 Kernels written with it read like scalar code, yet every operation is a vector instruction and
-intermediate values stay in registers. Their number suits the processor, so no result may depend on it.
+intermediate values stay in registers. The number of lanes suits the processor, so no result may depend on it.
 Arithmetic and comparisons work between lanes and numbers; `select` takes the place of `if`.
 Bounds are checked only with `NUMBA_BOUNDSCHECK=1`.
 """
@@ -19,14 +19,20 @@ from numba.np.arrayobj import populate_array
 
 from .target import TARGET
 
-#: Two registers, so that two independent chains of operations hide each other's latency: 8, 16 or 32.
+#: 8, 16 or 32: the floats of two registers, so that two independent chains of operations hide each other's latency.
 LANES = 2 * TARGET.vector_bits // 32
-#: A slice of the lanes, for arithmetic on so many values at once that whole ones would not fit the registers.
+#: The width of a slice: a shorter vector, for code with so many live values that full ones would not fit the registers.
 SLICE = 8
+#: Scratch space is aligned to this, so that no load straddles a cache line.
+CACHE_LINE_BYTES = 64
+#: The size and the alignment of a float32.
+FLOAT_BYTES = 4
 
-#: For annotations: a value of the lane type, a mask of lanes, and an array as a kernel sees it.
+#: For annotations: a value of the lane type.
 Lanes = Any
+#: For annotations: one truth value for each lane.
 Mask = Any
+#: For annotations: an array as a kernel sees it.
 Array = Any
 
 _INT32 = ir.IntType(32)
@@ -38,7 +44,10 @@ class _VectorType(types.Type):  # type: ignore[misc]
     pass
 
 
-_lanes, _slice, _mask = _VectorType("pdpdoa.lanes"), _VectorType("pdpdoa.slice"), _VectorType("pdpdoa.mask")
+_lanes = _VectorType("pdpdoa.lanes")
+_slice = _VectorType("pdpdoa.slice")
+_mask = _VectorType("pdpdoa.mask")
+#: The LLVM type of each Numba type.
 _VECTORS = {_lanes: _FLOATS, _slice: ir.VectorType(ir.FloatType(), SLICE), _mask: ir.VectorType(ir.IntType(1), LANES)}
 
 
@@ -49,14 +58,16 @@ class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
 
 
 def shuffle(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
+    """Emits a vector of the lanes in `order`. Those of `second` are numbered after those of `first`."""
     return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INT32, len(order)), order))
 
 
 def _generator(emit: Callable[..., Any]) -> Callable[..., Any]:
-    """Code for an operation on vectors. A number stands for the same value in every lane."""
+    """A Numba code generator that broadcasts any scalar arguments to all lanes, and then calls `emit`."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        vectors, floats = [], _VECTORS[_slice if _slice in signature.args else _lanes]
+        floats = _VECTORS[_slice if _slice in signature.args else _lanes]
+        vectors = []
         for value, kind in zip(values, signature.args, strict=True):
             if not isinstance(kind, _VectorType):
                 number = context.cast(builder, value, kind, types.float32)
@@ -68,9 +79,11 @@ def _generator(emit: Callable[..., Any]) -> Callable[..., Any]:
     return generate
 
 
-def _operation(result: Any, count: int, emit: Callable[..., Any]) -> Any:
+def _operation(result: Any, arity: int, emit: Callable[..., Any]) -> Any:
+    """An intrinsic of `arity` arguments and the type `result`, whose instructions `emit` builds."""
     generate = _generator(emit)
 
+    # Numba reads the number of arguments from the function's signature.
     def one(context: Any, a: Any) -> Any:
         return result(a), generate
 
@@ -80,10 +93,12 @@ def _operation(result: Any, count: int, emit: Callable[..., Any]) -> Any:
     def three(context: Any, a: Any, b: Any, c: Any) -> Any:
         return result(a, b, c), generate
 
-    return intrinsic((one, two, three)[count - 1])
+    return intrinsic((one, two, three)[arity - 1])
 
 
 def _llvm(name: str) -> Callable[..., Any]:
+    """Emits a call of the LLVM intrinsic of this name."""
+
     def emit(builder: Any, *vectors: Any) -> Any:
         kind = ir.FunctionType(_FLOATS, [_FLOATS] * len(vectors))
         function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f32")
@@ -93,6 +108,8 @@ def _llvm(name: str) -> Callable[..., Any]:
 
 
 def _define_operator(symbol: Any, result: Any, emit: Callable[..., Any]) -> None:
+    """Overloads a binary operator for two vectors, or a vector and a number. Slices have only arithmetic."""
+
     def typer(a: Any, b: Any) -> Any:
         if _slice in (a, b):
             return _slice if result == _lanes else None
@@ -103,11 +120,18 @@ def _define_operator(symbol: Any, result: Any, emit: Callable[..., Any]) -> None
         lower_builtin(symbol, *kinds)(_generator(emit))
 
 
-for _name, _instruction in (("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), ("truediv", "fdiv")):
-    for _symbol in (getattr(operator, _name), getattr(operator, f"i{_name}")):
-        _define_operator(
-            _symbol, _lanes, lambda b, x, y, name=_instruction: getattr(b, name)(x, y, flags=("contract",))
-        )
+def _define_arithmetic(symbol: Any, in_place_symbol: Any, instruction: str) -> None:
+    def emit(builder: Any, x: Any, y: Any) -> Any:
+        return getattr(builder, instruction)(x, y, flags=("contract",))  # The flag allows fused multiply-adds.
+
+    _define_operator(symbol, _lanes, emit)
+    _define_operator(in_place_symbol, _lanes, emit)
+
+
+_define_arithmetic(operator.add, operator.iadd, "fadd")
+_define_arithmetic(operator.sub, operator.isub, "fsub")
+_define_arithmetic(operator.mul, operator.imul, "fmul")
+_define_arithmetic(operator.truediv, operator.itruediv, "fdiv")
 for _symbol, _sign in ((operator.lt, "<"), (operator.le, "<="), (operator.gt, ">"), (operator.ge, ">=")):
     _define_operator(_symbol, _mask, lambda b, x, y, sign=_sign: b.fcmp_ordered(sign, x, y))
 _define_operator(operator.and_, _mask, lambda b, x, y: b.and_(x, y))
@@ -115,14 +139,18 @@ _define_operator(operator.or_, _mask, lambda b, x, y: b.or_(x, y))
 
 
 def _emit_rint(builder: Any, x: Any) -> Any:
-    """From 2²³ on, a float32 has no bits left for a fraction."""
-    size, large = _llvm("fabs")(builder, x), ir.Constant(_FLOATS, [2.0**23] * LANES)
+    """Rounds by adding and subtracting 2²³, from where on a float32 has no bits left for a fraction."""
+    magnitude = _llvm("fabs")(builder, x)
+    offset = ir.Constant(_FLOATS, [2.0**23] * LANES)
     # Having a flag keeps Numba from adding the one that would let the two cancel.
-    whole = builder.fsub(builder.fadd(size, large, flags=("contract",)), large, flags=("contract",))
-    return _llvm("copysign")(builder, builder.select(builder.fcmp_ordered("<", size, large), whole, size), x)
+    rounded = builder.fsub(builder.fadd(magnitude, offset, flags=("contract",)), offset, flags=("contract",))
+    has_fraction_bits = builder.fcmp_ordered("<", magnitude, offset)
+    return _llvm("copysign")(builder, builder.select(has_fraction_bits, rounded, magnitude), x)
 
 
+#: A number in every lane.
 splat = _operation(_lanes, 1, lambda b, x: x)
+#: select(mask, x, y) is x where the mask is set, and y elsewhere.
 select = _operation(_lanes, 3, lambda b, mask, x, y: b.select(mask, x, y))
 invert = _operation(_mask, 1, lambda b, mask: b.not_(mask))
 #: A mask as an integer, lane 0 in the lowest bit: true if any lane is set.
@@ -136,43 +164,46 @@ rint = _operation(_lanes, 1, _llvm("rint") if TARGET.can_round else _emit_rint)
 copysign = _operation(_lanes, 2, _llvm("copysign"))
 
 
-def _each(value: int) -> Any:
+def _integer_lanes(value: int) -> Any:
     return ir.Constant(_INTEGERS, [value] * LANES)
 
 
 def _emit_exponent(builder: Any, x: Any) -> Any:
-    biased = builder.lshr(builder.bitcast(x, _INTEGERS), _each(23))
-    return builder.sitofp(builder.sub(biased, _each(127)), _FLOATS)
+    """An IEEE 754 float32 has its exponent, plus 127, above its 23 bits of fraction."""
+    biased = builder.lshr(builder.bitcast(x, _INTEGERS), _integer_lanes(23))
+    return builder.sitofp(builder.sub(biased, _integer_lanes(127)), _FLOATS)
 
 
 def _emit_mantissa(builder: Any, x: Any) -> Any:
-    fraction = builder.and_(builder.bitcast(x, _INTEGERS), _each(0x007FFFFF))
-    return builder.bitcast(builder.or_(fraction, _each(0x3F800000)), _FLOATS)
+    """Keeps the fraction's bits, and gives them the exponent of 1.0."""
+    fraction = builder.and_(builder.bitcast(x, _INTEGERS), _integer_lanes(0x007FFFFF))
+    return builder.bitcast(builder.or_(fraction, _integer_lanes(0x3F800000)), _FLOATS)
+
+
+def _add_halves(builder: Any, x: Any) -> Any:
+    """One step of a tree reduction: the sum of a vector's two halves."""
+    half = x.type.count // 2
+    low = shuffle(builder, x, x, list(range(half)))
+    high = shuffle(builder, x, x, list(range(half, 2 * half)))
+    return builder.fadd(low, high)
 
 
 def _emit_total(builder: Any, x: Any) -> Any:
-    width = LANES
-    while width > 1:
-        width //= 2
-        halves = (shuffle(builder, x, x, list(range(at, at + width))) for at in (0, width))
-        x = builder.fadd(*halves)
+    while x.type.count > 1:
+        x = _add_halves(builder, x)
     return builder.extract_element(x, _INT32(0))
 
 
 def _emit_complex_total(builder: Any, real: Any, imag: Any) -> Any:
-    """The two sums share their last steps, which are the slow ones."""
-    width = real.type.count
-    while width > 8:
-        width //= 2
-        real, imag = (
-            builder.fadd(*(shuffle(builder, x, x, list(range(at, at + width))) for at in (0, width)))
-            for x in (real, imag)
-        )
-    both = builder.fadd(
-        *(shuffle(builder, real, imag, [at + lane for lane in (0, 8, 1, 9, 4, 12, 5, 13)]) for at in (0, 2))
-    )
-    for width in (4, 2):
-        both = builder.fadd(*(shuffle(builder, both, both, list(range(at, at + width))) for at in (0, width)))
+    """The two sums are interleaved in one vector for their last steps, which are the slow ones."""
+    while real.type.count > 8:
+        real = _add_halves(builder, real)
+        imag = _add_halves(builder, imag)
+    low = shuffle(builder, real, imag, [0, 8, 1, 9, 4, 12, 5, 13])
+    high = shuffle(builder, real, imag, [2, 10, 3, 11, 6, 14, 7, 15])
+    both = builder.fadd(low, high)
+    while both.type.count > 2:
+        both = _add_halves(builder, both)
     return cgutils.make_anonymous_struct(builder, [builder.extract_element(both, _INT32(part)) for part in (0, 1)])
 
 
@@ -181,14 +212,14 @@ exponent = _operation(_lanes, 1, _emit_exponent)
 mantissa = _operation(_lanes, 1, _emit_mantissa)
 #: The sum over all lanes.
 total = _operation(types.float32, 1, _emit_total)
-#: The same for real and imaginary parts.
+#: The complex sum over all lanes of real parts and imaginary parts.
 complex_total = _operation(types.complex64, 2, _emit_complex_total)
 #: 0, 1, 2, ... plus the argument.
 ramp = _operation(_lanes, 1, lambda b, x: b.fadd(x, ir.Constant(_FLOATS, [float(i) for i in range(LANES)])))
 
 
 def _pointer(context: Any, builder: Any, signature: Any, values: Any, vector: Any = _lanes) -> Any:
-    """The address of array[index], for the first two arguments of an intrinsic, as a vector's."""
+    """A vector pointer to array[index], where those are the first two arguments of an intrinsic."""
     kind, index_kind = signature.args[:2]
     if isinstance(index_kind, types.BaseTuple):
         pairs = list(zip(cgutils.unpack_tuple(builder, values[1]), index_kind, strict=True))
@@ -207,7 +238,7 @@ def _pointer(context: Any, builder: Any, signature: Any, values: Any, vector: An
 
 def _loader(vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_pointer(context, builder, signature, values, vector), align=4)
+        return builder.load(_pointer(context, builder, signature, values, vector), align=FLOAT_BYTES)
 
     def load(context: Any, array: Any, index: Any) -> Any:
         """Adjacent float32 values from array[index] on. Missing trailing indices are 0."""
@@ -220,7 +251,7 @@ def _store(context: Any, array: Any, index: Any, value: Any) -> Any:
     """The reverse of `load`."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        builder.store(values[2], _pointer(context, builder, signature, values, value), align=4)
+        builder.store(values[2], _pointer(context, builder, signature, values, value), align=FLOAT_BYTES)
 
     return types.void(array, index, value), generate
 
@@ -228,7 +259,7 @@ def _store(context: Any, array: Any, index: Any, value: Any) -> Any:
 def _complex_loader(vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pointer = _pointer(context, builder, signature, values, vector)
-        low, high = (builder.load(builder.gep(pointer, [_INT32(half)]), align=4) for half in (0, 1))
+        low, high = (builder.load(builder.gep(pointer, [_INT32(half)]), align=FLOAT_BYTES) for half in (0, 1))
         parts = [shuffle(builder, low, high, list(range(part, 2 * low.type.count, 2))) for part in (0, 1)]
         return context.make_tuple(builder, signature.return_type, parts)
 
@@ -244,47 +275,73 @@ def _store_complex(context: Any, array: Any, index: Any, real: Any, imag: Any) -
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         pointer = _pointer(context, builder, signature, values)
-        order = [lane + part * LANES for lane in range(LANES) for part in (0, 1)]
+        order = []
+        for lane in range(LANES):
+            order += [lane, LANES + lane]
         for half in (0, 1):
-            mixed = shuffle(builder, values[2], values[3], order[half * LANES : (half + 1) * LANES])
-            builder.store(mixed, builder.gep(pointer, [_INT32(half)]), align=4)
+            interleaved = shuffle(builder, values[2], values[3], order[half * LANES : (half + 1) * LANES])
+            builder.store(interleaved, builder.gep(pointer, [_INT32(half)]), align=FLOAT_BYTES)
 
     return types.void(array, index, _lanes, _lanes), generate
 
 
-load, load_slice, store = _loader(_lanes), _loader(_slice), intrinsic(_store)
-load_complex, load_complex_slice = _complex_loader(_lanes), _complex_loader(_slice)
+load = _loader(_lanes)
+load_slice = _loader(_slice)
+store = intrinsic(_store)
+load_complex = _complex_loader(_lanes)
+load_complex_slice = _complex_loader(_slice)
 store_complex = intrinsic(_store_complex)
 
 
+def _concatenate(builder: Any, vectors: list[Any]) -> Any:
+    """Joins vectors of one width, whose number is a power of two."""
+    while len(vectors) > 1:
+        order = list(range(2 * vectors[0].type.count))
+        vectors = [shuffle(builder, vectors[at], vectors[at + 1], order) for at in range(0, len(vectors), 2)]
+    return vectors[0]
+
+
+def _unpack(builder: Any, first: Any, second: Any, pattern: tuple[int, ...]) -> list[Any]:
+    """Interleaves two vectors by `pattern` within each group of four lanes: the groups' low halves, then the high."""
+    results = []
+    for half in (0, 2):
+        order = []
+        for group in range(0, LANES, 4):
+            order += [group + half + lane for lane in pattern]
+        results.append(shuffle(builder, first, second, order))
+    return results
+
+
+def _transpose_quads(builder: Any, quads: list[Any]) -> list[Any]:
+    """Turns a vector of four floats for each lane into four vectors of lanes.
+
+    It does so by a 4 × 4 transpose within each 128 bits of four vectors, which every processor does quickly.
+    """
+    rows = [_concatenate(builder, quads[row::4]) for row in range(4)]
+    by_singles = (0, LANES, 1, LANES + 1)
+    by_pairs = (0, 1, LANES, LANES + 1)
+    upper_low, upper_high = _unpack(builder, rows[0], rows[1], by_singles)
+    lower_low, lower_high = _unpack(builder, rows[2], rows[3], by_singles)
+    return _unpack(builder, upper_low, lower_low, by_pairs) + _unpack(builder, upper_high, lower_high, by_pairs)
+
+
 def _look_up(context: Any, table: Any, rows: Any, column: Any) -> Any:
-    """table[row, column : column + 4] for each lane's own row, as four values of lanes."""
+    """A gather: table[row, column : column + 4] for the row in each lane of `rows`, as four values of lanes."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        array, indices = context.make_array(table)(context, builder, values[0]), builder.fptosi(values[1], _INTEGERS)
-        first, fours = context.cast(builder, values[2], column, types.intp), []
+        array = context.make_array(table)(context, builder, values[0])
+        indices = builder.fptosi(values[1], _INTEGERS)
+        first = context.cast(builder, values[2], column, types.intp)
+        quad_pointer = ir.VectorType(ir.FloatType(), 4).as_pointer()
+        quads = []
         for lane in range(LANES):
             row = builder.zext(builder.extract_element(indices, _INT32(lane)), first.type)
             if context.enable_boundscheck:
                 last = builder.add(first, first.type(3))
                 cgutils.get_item_pointer(context, builder, table, array, [row, last], boundscheck=True)
             address = cgutils.get_item_pointer(context, builder, table, array, [row, first])
-            fours.append(builder.load(builder.bitcast(address, ir.VectorType(ir.FloatType(), 4).as_pointer()), align=4))
-        # Each 128 bits of four vectors are then transposed by themselves, which every processor does quickly.
-        vectors = [fours[lane::4] for lane in range(4)]
-        while len(vectors[0]) > 1:
-            order = list(range(2 * vectors[0][0].type.count))
-            vectors = [
-                [shuffle(builder, own[at], own[at + 1], order) for at in range(0, len(own), 2)] for own in vectors
-            ]
-
-        def weave(a: Any, b: Any, order: tuple[int, ...]) -> list[Any]:
-            orders = ([group + half + at for group in range(0, LANES, 4) for at in order] for half in (0, 2))
-            return [shuffle(builder, a, b, own) for own in orders]
-
-        low, high = (weave(vectors[at][0], vectors[at + 1][0], (0, LANES, 1, LANES + 1)) for at in (0, 2))
-        parts = [part for a, b in zip(low, high, strict=True) for part in weave(a, b, (0, 1, LANES, LANES + 1))]
-        return context.make_tuple(builder, signature.return_type, parts)
+            quads.append(builder.load(builder.bitcast(address, quad_pointer), align=FLOAT_BYTES))
+        return context.make_tuple(builder, signature.return_type, _transpose_quads(builder, quads))
 
     return types.UniTuple(_lanes, 4)(table, rows, column), generate
 
@@ -292,29 +349,34 @@ def _look_up(context: Any, table: Any, rows: Any, column: Any) -> Any:
 def _rows_of(context: Any, tile: Any, first: Any, count: Any) -> Any:
     """tile[first : first + count], but quicker to compile and to index, since the rows' length is a constant.
 
-    It does not keep the tile alive: Numba frees that after its own last use.
+    It does not keep the tile alive: Numba frees the tile after the last use of the tile itself.
     """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        whole, part = (context.make_array(tile)(context, builder, value) for value in (values[0], None))
-        start, rows = (context.cast(builder, values[at], signature.args[at], types.intp) for at in (1, 2))
-        lanes, four, row_bytes = (context.get_constant(types.intp, value) for value in (LANES, 4, 4 * LANES))
+        whole = context.make_array(tile)(context, builder, values[0])
+        view = context.make_array(tile)(context, builder)
+        start = context.cast(builder, values[1], signature.args[1], types.intp)
+        rows = context.cast(builder, values[2], signature.args[2], types.intp)
+        lanes = context.get_constant(types.intp, LANES)
+        item_bytes = context.get_constant(types.intp, FLOAT_BYTES)
+        row_bytes = context.get_constant(types.intp, FLOAT_BYTES * LANES)
         if context.enable_boundscheck:
             for row in (start, builder.add(start, builder.sub(rows, rows.type(1)))):
                 cgutils.get_item_pointer(context, builder, tile, whole, [row, row.type(0)], boundscheck=True)
         data = builder.gep(whole.data, [builder.mul(start, lanes)])
-        populate_array(part, data, [rows, lanes], [row_bytes, four], four, None)
-        return part._getvalue()
+        populate_array(view, data, [rows, lanes], [row_bytes, item_bytes], item_bytes, None)
+        return view._getvalue()
 
     return tile(tile, first, count), generate
 
 
-look_up, rows_of = intrinsic(_look_up), intrinsic(_rows_of)
+look_up = intrinsic(_look_up)
+rows_of = intrinsic(_rows_of)
 
 
 @register_jitable  # type: ignore[untyped-decorator]
 def new_tile(rows: int) -> Array:
-    """Zeroed scratch space of [rows, LANES], aligned so that no load straddles a cache line."""
-    memory = np.zeros(rows * LANES + 16, np.float32)
-    start = np.int64(-np.int64(memory.ctypes.data) % 64 // 4)
+    """Zeroed scratch space of [rows, LANES], aligned to a cache line."""
+    memory = np.zeros(rows * LANES + CACHE_LINE_BYTES // FLOAT_BYTES, np.float32)
+    start = np.int64(-np.int64(memory.ctypes.data) % CACHE_LINE_BYTES // FLOAT_BYTES)
     return memory[start : start + rows * LANES].reshape(rows, LANES)

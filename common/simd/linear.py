@@ -1,4 +1,4 @@
-"""Small linear algebra for kernels, where NumPy's own calls would cost more than the arithmetic."""
+"""Linear algebra on small matrices for kernels, where the overhead of NumPy's calls would exceed the arithmetic."""
 
 import numpy as np
 
@@ -8,13 +8,19 @@ from .lanes import Array
 
 @kernel(reads("complex128", 2))
 def eigh(matrix: Array) -> tuple[Array, Array]:
-    """LAPACK's: the eigenvalues ascending, and the eigenvectors in columns. Compiled once for all its callers."""
+    """A Hermitian matrix's eigenvalues in ascending order, and its eigenvectors in columns, by LAPACK.
+
+    It is a kernel, so that it is compiled once for all its callers.
+    """
     return np.linalg.eigh(matrix)
 
 
 @inline
 def eliminate(system: Array) -> None:
-    """Gauss-Jordan on a positive definite matrix beside a column, which becomes the solution times the diagonal."""
+    """Gauss-Jordan elimination in place, without pivoting, on [A | b] with a positive definite A.
+
+    A becomes diagonal, so the solution of A x = b is x[i] = system[i, -1] / system[i, i].
+    """
     for i in range(len(system)):
         for row in range(len(system)):
             factor = system[row, i] / system[i, i] if row != i else 0.0
@@ -24,4 +30,5 @@ def eliminate(system: Array) -> None:
 
 @inline
 def power(value: complex) -> float:
+    """|value|², without the square root that `abs` takes."""
     return value.real**2 + value.imag**2

@@ -1,4 +1,4 @@
-"""Moves values between the lanes of slices."""
+"""Numba intrinsics that reverse a SIMD slice and transpose a square of slices, with LLVM's `shufflevector`."""
 
 from typing import Any
 
@@ -17,17 +17,30 @@ def _backward(context: Any, values: Any) -> Any:
     return values(values), generate
 
 
+def _swap_index_bit(builder: Any, rows: list[Any], bit: int) -> list[Any]:
+    """One round of a transpose: each value moves to where this bit of its row's and its lane's number are swapped."""
+    swapped = []
+    for row in range(SLICE):
+        order = []
+        for lane in range(SLICE):
+            source_lane = (lane & ~bit) | (row & bit)
+            # A shuffle numbers the lanes of its second vector from `SLICE` on.
+            order.append(SLICE + source_lane if lane & bit else source_lane)
+        swapped.append(shuffle(builder, rows[row & ~bit], rows[row | bit], order))
+    return swapped
+
+
 def _transposed(context: Any, square: Any) -> Any:
     """A tuple of `SLICE` slices, with rows and lanes swapped."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         rows = cgutils.unpack_tuple(builder, arguments[0])
-        for bit in (1, 2, 4):  # Each round swaps one bit of the row's number with that of the lane's.
-            orders = [[lane & ~bit | side | SLICE * bool(lane & bit) for lane in range(SLICE)] for side in (0, bit)]
-            rows = [shuffle(builder, rows[at & ~bit], rows[at | bit], orders[bool(at & bit)]) for at in range(SLICE)]
+        for bit in (1, 2, 4):
+            rows = _swap_index_bit(builder, rows, bit)
         return context.make_tuple(builder, signature.return_type, rows)
 
     return square(square), generate
 
 
-backward, transposed = intrinsic(_backward), intrinsic(_transposed)
+backward = intrinsic(_backward)
+transposed = intrinsic(_transposed)

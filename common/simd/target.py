@@ -1,6 +1,6 @@
-"""What the processor that Numba compiles for can do with vectors.
+"""Finds the SIMD width of the processor that Numba compiles for, by compiling a probe and reading its assembly.
 
-A processor's name implies features, and a list of features overrides them, so LLVM is asked rather than either read.
+A processor's name implies features, and a list of features overrides them, so neither is enough by itself.
 """
 
 import re
@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from llvmlite import binding
 from numba.core.registry import cpu_target
 
+#: LLVM IR that multiplies one vector of 512 bits and rounds one of 128.
 _PROBE = """
 declare <4 x float> @llvm.rint.v4f32(<4 x float>)
 define void @probe(<16 x float>* %wide, <4 x float>* %narrow) {
@@ -35,9 +36,10 @@ class Target:
         """Compiles a product of 512 bits, and counts the instructions into which it was split."""
         machine = binding.Target.from_triple(triple).create_target_machine(cpu=cpu, features=features)
         assembly = machine.emit_assembly(binding.parse_assembly(_PROBE))
-        products = len(re.findall(r"^\s+[vf]?mul", assembly, re.MULTILINE))
-        return cls({1: 512, 2: 256}.get(products, 128), "rintf" not in assembly)
+        multiplies = len(re.findall(r"^\s+[vf]?mul", assembly, re.MULTILINE))
+        vector_bits = {1: 512, 2: 256}.get(multiplies, 128)
+        return cls(vector_bits, can_round="rintf" not in assembly)
 
 
-#: The compile cache is keyed by the same three values, so it never mixes widths.
+#: This process's target. The compile cache is keyed by the same triple, name and features, so it never mixes widths.
 TARGET = Target.of(*cpu_target.target_context.codegen().magic_tuple())

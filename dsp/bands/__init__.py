@@ -1,1 +1,1 @@
-"""Cuts bands out of the stream, and aligns the channels' delays on the way."""
+"""Filters and decimates bands out of the stream, and aligns the channels' delays on the way."""

@@ -1,11 +1,16 @@
-"""The Fourier transform of a long frame, at only the bins that bands need.
+"""A pruned FFT: the Fourier transform of a long frame, at only the bins that the bands need.
 
-A frame is read as rows of samples, each of four slices. One fast transform runs down all the columns at once.
-A last butterfly folds each row's slices, and each wanted bin is then a weighted sum across one of them.
+It is a Cooley-Tukey decomposition. The frame of N samples is read as R rows of `COLUMNS`, and one radix-4
+decimation-in-frequency FFT runs down all the columns at once, giving Y[row, column]. A wanted bin k is then
+
+    X[k] = Σ over the columns c of Y[k mod R, c] · exp(−2πi k c / N).
+
+A row is four SIMD slices wide, so that sum is one more radix-4 butterfly across the slices, which all bins of the row
+share, and a weighted sum across the lanes of one slice.
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,106 +22,129 @@ from pdpdoa.common.simd.pairs import Pair, butterfly, times
 
 #: The samples of a row, on any processor.
 COLUMNS = 4 * SLICE
-#: The floats of a row of work: its real parts, and then its imaginary ones.
-ROW = 2 * COLUMNS
+#: The floats of a row of the work array: its real parts, and then its imaginary ones.
+ROW_FLOATS = 2 * COLUMNS
+#: The first radix-4 pass needs four rows.
+MIN_FRAME_SAMPLES = 4 * COLUMNS
 
 
 @inline
-def _get(work: Array, at: int, apart: int = COLUMNS) -> Pair:
-    return load_slice(work, at), load_slice(work, at + apart)
+def _load_pair(array: Array, at: int, imag_offset: int = COLUMNS) -> Pair:
+    return load_slice(array, at), load_slice(array, at + imag_offset)
 
 
 @inline
-def _put(work: Array, at: int, x: Pair) -> None:
+def _store_pair(work: Array, at: int, x: Pair) -> None:
     store(work, at, x[0])
     store(work, at + COLUMNS, x[1])
 
 
 @inline
-def _root(roots: Array, at: int) -> tuple[float, float]:
-    return roots[np.uint64(at)].real, roots[np.uint64(at)].imag
+def _twiddle(twiddles: Array, at: int) -> tuple[float, float]:
+    # An unsigned index needs no check for wrapping.
+    return twiddles[np.uint64(at)].real, twiddles[np.uint64(at)].imag
 
 
 @inline
-def _put_turned(work: Array, at: int, apart: int, outputs: Any, roots: Array, triple: int) -> None:
-    _put(work, at, outputs[0])
-    _put(work, at + apart, times(outputs[2], _root(roots, 3 * triple + 1)))
-    _put(work, at + 2 * apart, times(outputs[1], _root(roots, 3 * triple)))
-    _put(work, at + 3 * apart, times(outputs[3], _root(roots, 3 * triple + 2)))
+def _store_twiddled(work: Array, at: int, stride: int, outputs: Any, twiddles: Array, triple: int) -> None:
+    """Stores a butterfly's outputs times one triple of twiddle factors, in bit-reversed order."""
+    _store_pair(work, at, outputs[0])
+    _store_pair(work, at + stride, times(outputs[2], _twiddle(twiddles, 3 * triple + 1)))
+    _store_pair(work, at + 2 * stride, times(outputs[1], _twiddle(twiddles, 3 * triple)))
+    _store_pair(work, at + 3 * stride, times(outputs[3], _twiddle(twiddles, 3 * triple + 2)))
 
 
 @inline
-def _first_pass(samples: Array, roots: Array, work: Array) -> None:
-    apart = samples.size // 4
-    for at in range(0, apart, SLICE):
-        w, x = load_complex_slice(samples, at), load_complex_slice(samples, at + apart)
-        y, z = load_complex_slice(samples, at + 2 * apart), load_complex_slice(samples, at + 3 * apart)
-        _put_turned(work, at + (at & -COLUMNS), 2 * apart, butterfly(w, x, y, z), roots, (apart + at) // COLUMNS)
+def _first_pass(samples: Array, twiddles: Array, work: Array) -> None:
+    """The radix-4 pass over all rows, which also deinterleaves the samples into `work`."""
+    stride = samples.size // 4
+    for at in range(0, stride, SLICE):
+        outputs = butterfly(
+            load_complex_slice(samples, at),
+            load_complex_slice(samples, at + stride),
+            load_complex_slice(samples, at + 2 * stride),
+            load_complex_slice(samples, at + 3 * stride),
+        )
+        earlier_rows_samples = at & -COLUMNS  # Each of them takes two floats of `work`.
+        _store_twiddled(work, at + earlier_rows_samples, 2 * stride, outputs, twiddles, (stride + at) // COLUMNS)
 
 
 @inline
-def _later_pass(work: Array, start: int, size: int, roots: Array) -> None:
-    """On `size` rows from `start` on."""
-    apart = size // 4 * ROW
-    for row in range(size // 4):
-        for lane in range(0, COLUMNS, SLICE):
-            at = (start + row) * ROW + lane
-            w, x, y, z = _get(work, at), _get(work, at + apart), _get(work, at + 2 * apart), _get(work, at + 3 * apart)
-            _put_turned(work, at, apart, butterfly(w, x, y, z), roots, size // 4 + row)
-    for lane in range(0, COLUMNS if size == 2 else 0, SLICE):
-        at = start * ROW + lane
-        w, x = _get(work, at), _get(work, at + ROW)
-        _put(work, at, (w[0] + x[0], w[1] + x[1]))
-        _put(work, at + ROW, (w[0] - x[0], w[1] - x[1]))
-
-
-@inline
-def _read_row(work: Array, row: int, reading: Any, bins: Array) -> None:
-    """Each of its entries, from `starts[row]` on, names a row of `weights` and a place in `bins`."""
-    slice_roots, lane_roots, weights, starts, entries = reading
-    if starts[row] == starts[row + 1]:
+def _later_pass(work: Array, first_row: int, rows: int, twiddles: Array) -> None:
+    """A radix-4 pass over so many rows in place, or a radix-2 pass if they are only two."""
+    if rows == 2:
+        for column in range(0, COLUMNS, SLICE):
+            at = first_row * ROW_FLOATS + column
+            upper = _load_pair(work, at)
+            lower = _load_pair(work, at + ROW_FLOATS)
+            _store_pair(work, at, (upper[0] + lower[0], upper[1] + lower[1]))
+            _store_pair(work, at + ROW_FLOATS, (upper[0] - lower[0], upper[1] - lower[1]))
         return
-    at, turn = row * ROW, _get(lane_roots, 2 * SLICE * row, SLICE)
-    folded = butterfly(
-        _get(work, at),
-        times(_get(work, at + SLICE), _root(slice_roots, 3 * row)),
-        times(_get(work, at + 2 * SLICE), _root(slice_roots, 3 * row + 1)),
-        times(_get(work, at + 3 * SLICE), _root(slice_roots, 3 * row + 2)),
+    stride = rows // 4 * ROW_FLOATS
+    for row in range(rows // 4):
+        for column in range(0, COLUMNS, SLICE):
+            at = (first_row + row) * ROW_FLOATS + column
+            outputs = butterfly(
+                _load_pair(work, at),
+                _load_pair(work, at + stride),
+                _load_pair(work, at + 2 * stride),
+                _load_pair(work, at + 3 * stride),
+            )
+            _store_twiddled(work, at, stride, outputs, twiddles, rows // 4 + row)
+
+
+@inline
+def _finish_row(work: Array, row: int, tables: Any, bins: Array) -> None:
+    """Sums across a row for each wanted bin that lies in it. The tables are described in `_Tables`."""
+    slice_twiddles, lane_twiddles, lane_weights, row_starts, entries = tables
+    if row_starts[row] == row_starts[row + 1]:
+        return
+    at = row * ROW_FLOATS
+    lane_twiddle = _load_pair(lane_twiddles, 2 * SLICE * row, SLICE)
+    outputs = butterfly(
+        _load_pair(work, at),
+        times(_load_pair(work, at + SLICE), _twiddle(slice_twiddles, 3 * row)),
+        times(_load_pair(work, at + 2 * SLICE), _twiddle(slice_twiddles, 3 * row + 1)),
+        times(_load_pair(work, at + 3 * SLICE), _twiddle(slice_twiddles, 3 * row + 2)),
     )
     for index in range(4):
-        _put(work, at + index * SLICE, times(folded[index], turn))
-    for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
-        own = entries[entry, 0]
-        real, imag = times(_get(work, at + (own & 3) * SLICE), _get(weights, 2 * SLICE * own, SLICE))
+        _store_pair(work, at + index * SLICE, times(outputs[index], lane_twiddle))
+    for entry in range(np.uint64(row_starts[row]), np.uint64(row_starts[row + 1])):
+        bin_in_row = entries[entry, 0]
+        output = _load_pair(work, at + (bin_in_row & 3) * SLICE)
+        real, imag = times(output, _load_pair(lane_weights, 2 * SLICE * bin_in_row, SLICE))
         bins[np.uint64(entries[entry, 1])] = complex_total(real, imag)
 
 
 @inline
-def _transform(samples: Array, roots: Array, work: Array, reading: Any, bins: Array) -> None:
-    """Decimation in frequency, which leaves the rows in bit-reversed order."""
-    rows = work.size // ROW
-    _first_pass(samples, roots, work)
-    # Depth first, so that the later passes and the reading stay in the cache.
+def _transform(samples: Array, twiddles: Array, work: Array, tables: Any, bins: Array) -> None:
+    """Fills `bins` for one channel. Decimation in frequency leaves the rows of `work` in bit-reversed order."""
+    rows = work.size // ROW_FLOATS
+    _first_pass(samples, twiddles, work)
+    # The passes run depth first, so that the later ones and the sums across a row stay in the cache.
     for row in range(rows):
-        size = rows // 4 if row % 2 == 0 else 0
-        while size > 1:
-            if row & (size - 1) == 0:
-                _later_pass(work, row, size, roots)
-            size >>= 2
-        _read_row(work, row, reading, bins)
+        if row % 2 == 0:  # No block of rows starts at an odd one.
+            block_rows = rows // 4
+            while block_rows > 1:
+                if row & (block_rows - 1) == 0:
+                    _later_pass(work, row, block_rows, twiddles)
+                block_rows >>= 2
+        _finish_row(work, row, tables, bins)
 
 
 @inline
-def _filter(bins: Array, gains: Array, first: int, side: int, out: Array) -> None:
-    """Put bins from `first` on, times their gains, at their aliases. `side` -1 conjugates them."""
-    start = first & (out.size - 1)
-    unwrapped = min(gains.size, out.size - start)
+def _filter_and_alias(bins: Array, gains: Array, first_bin: int, imag_sign: int, out: Array) -> None:
+    """Puts the bins times their gains at their aliases in `out`. An `imag_sign` of −1 conjugates the bins."""
+    start = first_bin & (out.size - 1)
+    before_wrap = min(gains.size, out.size - start)
     for at in range(out.size):
         out[at] = 0
-    for low, high, shift in ((0, unwrapped, start), (unwrapped, gains.size, start - out.size)):
-        given, own, to = bins[low:high], gains[low:high], out[low + shift : high + shift]
+    for low, high, shift in ((0, before_wrap, start), (before_wrap, gains.size, start - out.size)):
+        source = bins[low:high]
+        gain = gains[low:high]
+        target = out[low + shift : high + shift]
         for at in range(high - low):
-            to[at] = np.complex64(complex(given[at].real, np.float32(side) * given[at].imag)) * own[at]
+            target[at] = np.complex64(complex(source[at].real, np.float32(imag_sign) * source[at].imag)) * gain[at]
 
 
 @inline
@@ -145,95 +173,125 @@ def _energy(bins: Array) -> float:
 )
 def _select(
     frame: Array,
-    roots: Array,
-    slice_roots: Array,
-    lane_roots: Array,
-    weights: Array,
-    starts: Array,
+    twiddles: Array,
+    slice_twiddles: Array,
+    lane_twiddles: Array,
+    lane_weights: Array,
+    row_starts: Array,
     entries: Array,
     layout: Array,
     gains: Array,
-    mirror_ratio: float,
+    image_band_ratio: float,
     work: Array,
     spectra: Array,
-    mirrored: Array,
+    has_image_band: Array,
 ) -> None:
-    bins, with_mirrors = np.empty(2 * gains.shape[1], np.complex64), mirror_ratio > 0
+    """Fills spectra[0] with the bands, and spectra[1] with the image bands that it marks in `has_image_band`."""
+    wanted_bins = gains.shape[1]
+    bins = np.empty(2 * wanted_bins, np.complex64)  # The bins at the negated frequencies follow the wanted ones.
+    # The first channel gets every image band, and decides which of them the other channels get.
+    with_images = image_band_ratio > 0
     for n in range(len(frame)):
-        reading = slice_roots, lane_roots, weights, starts[int(with_mirrors)], entries
-        _transform(frame[n], roots, work, reading, bins)
+        tables = slice_twiddles, lane_twiddles, lane_weights, row_starts[1 if with_images else 0], entries
+        _transform(frame[n], twiddles, work, tables, bins)
         for band in range(len(layout)):
-            first, count, column, size, place = layout[band]
-            own, at = gains[n, column : column + count], place + n * size
-            for half in range(1 + (mirrored[band] if n else with_mirrors)):
-                _filter(bins[half * gains.shape[1] + column :], own, first, 1 - 2 * half, spectra[half, at : at + size])
-            if n == 0 and with_mirrors:
-                mirrored[band] = _energy(spectra[1, at : at + size]) > mirror_ratio * _energy(
-                    spectra[0, at : at + size]
-                )
-        with_mirrors = False
+            first_bin, bin_count, first_gain, size, offset = layout[band]
+            band_gains = gains[n, first_gain : first_gain + bin_count]
+            start = offset + n * size
+            stop = start + size
+            needs_image = with_images if n == 0 else has_image_band[band]
+            sides = 2 if needs_image else 1
+            for side in range(sides):
+                band_bins = bins[side * wanted_bins + first_gain :]
+                _filter_and_alias(band_bins, band_gains, first_bin, 1 - 2 * side, spectra[side, start:stop])
+            if n == 0 and with_images:
+                image_band_energy = _energy(spectra[1, start:stop])
+                has_image_band[band] = image_band_energy > image_band_ratio * _energy(spectra[0, start:stop])
+        with_images = False
         for band in range(len(layout)):
-            with_mirrors |= mirrored[band]
+            with_images |= has_image_band[band]
+
+
+class _Tables(NamedTuple):
+    """The constant arguments of `_select`, in its order."""
+
+    #: Triples of twiddle factors for the passes. Those of a pass whose rows are m apart start at triple m.
+    twiddles: Samples
+    #: For each row, the triple of twiddle factors for its second, third and fourth slice.
+    slice_twiddles: Samples
+    #: For each row, the twiddle factors across the lanes of a slice.
+    lane_twiddles: NDArray[np.float32]
+    #: For each of a row's `COLUMNS` bins, the weights across the lanes of a slice.
+    lane_weights: NDArray[np.float32]
+    #: Where each row's `entries` start: [0] for the bands' bins alone, and [1] with those of the image bands.
+    row_starts: NDArray[np.int32]
+    #: For each wanted bin, its number within its row and its place in the output.
+    entries: NDArray[np.int32]
+    #: For each band: its first bin, its number of bins, its first column of `gains`, its spectrum's size and offset.
+    layout: Integers
+    #: [channels, the bins of all bands].
+    gains: Samples
 
 
 class BinSelector:
-    """Gives each band its own small spectrum, whose inverse transform is the band, filtered and decimated."""
+    """Gives each band a small spectrum, whose inverse transform is the band, filtered and decimated."""
 
-    def __init__(self, size: int, firsts: list[int], gains: list[Samples], sizes: list[int]) -> None:
+    def __init__(self, size: int, first_bins: list[int], gains: list[Samples], output_sizes: list[int]) -> None:
         """Each band has a first bin, the gains [channels, bins] from there on, and the size of its spectrum.
 
-        All sizes are powers of two, and the frame's at least 4 · `COLUMNS`.
+        All sizes are powers of two, and the frame's `size` is at least `MIN_FRAME_SAMPLES`.
         """
-        rows, counts = size // COLUMNS, [own.shape[1] for own in gains]
-        # The triples of roots for rows that lie `apart` start at the triple of that number.
-        turns = np.concatenate([[0], *(np.arange(1 << bit) / (4 << bit) for bit in range(rows.bit_length() - 2))])
-        roots = _roots(turns, [1, 2, 3]).ravel()
-        order = np.arange(rows).reshape((2,) * (rows.bit_length() - 1)).T.ravel()
-        slice_roots, lane_roots = _roots(order / size * SLICE, [1, 2, 3]).ravel(), _for_slices(order / size)
-        weights = _for_slices(np.arange(COLUMNS) / COLUMNS)
-        bins = np.concatenate([first + np.arange(count) for first, count in zip(firsts, counts, strict=True)])
-        (own_starts, own), (both_starts, both) = _by_row(bins, order), _by_row(np.append(bins, -bins), order)
-        starts, entries = np.array([own_starts, both_starts + len(own)], np.int32), np.concatenate([own, both])
-        #: Where each band's spectrum [channels, size] starts among all, and then their end.
-        self.places: list[int] = (len(gains[0]) * np.cumsum([0, *sizes])).tolist()
-        layout = np.column_stack([firsts, counts, np.cumsum([0, *counts[:-1]]), sizes, self.places[:-1]])
-        self._constants = (
-            roots,
-            slice_roots,
-            lane_roots,
-            weights,
-            starts,
-            entries,
-            layout,
-            np.concatenate(gains, axis=1),
+        rows = size // COLUMNS
+        channels = len(gains[0])
+        #: Where each band's spectrum [channels, output size] starts among all, and then their end.
+        self.offsets: list[int] = (channels * np.cumsum([0, *output_sizes])).tolist()
+
+        bin_counts = [band_gains.shape[1] for band_gains in gains]
+        first_gains = np.cumsum([0, *bin_counts[:-1]])
+        bins = np.concatenate([first + np.arange(count) for first, count in zip(first_bins, bin_counts, strict=True)])
+        bit_reversed = np.arange(rows).reshape((2,) * (rows.bit_length() - 1)).T.ravel()
+        band_starts, band_entries = _group_by_row(bins, bit_reversed)
+        both_starts, both_entries = _group_by_row(np.append(bins, -bins), bit_reversed)
+        pass_cycles = [np.arange(1 << bit) / (4 << bit) for bit in range(rows.bit_length() - 2)]
+        self._tables = _Tables(
+            twiddles=_twiddle_factors(np.concatenate([[0], *pass_cycles]), [1, 2, 3]).ravel(),
+            slice_twiddles=_twiddle_factors(bit_reversed / size * SLICE, [1, 2, 3]).ravel(),
+            lane_twiddles=_across_lanes(bit_reversed / size),
+            lane_weights=_across_lanes(np.arange(COLUMNS) / COLUMNS),
+            row_starts=np.array([band_starts, both_starts + len(band_entries)], np.int32),
+            entries=np.concatenate([band_entries, both_entries]),
+            layout=np.column_stack([first_bins, bin_counts, first_gains, output_sizes, self.offsets[:-1]]),
+            gains=np.concatenate(gains, axis=1),
         )
-        self._work = new_tile(rows * ROW // LANES).reshape(-1)
-        self._spectra = np.zeros((2, self.places[-1]), np.complex64)
-        self._mirrored = np.zeros(len(sizes), bool)
+        self._work = new_tile(rows * ROW_FLOATS // LANES).reshape(-1)
+        self._spectra = np.zeros((2, self.offsets[-1]), np.complex64)
+        self._has_image_band = np.zeros(len(output_sizes), bool)
 
-    def __call__(self, frame: Samples, mirror_ratio: float) -> tuple[Samples, Samples, list[bool]]:
-        """The spectra of the samples and of their conjugates, which are the caller's until the next call.
+    def __call__(self, frame: Samples, image_band_ratio: float) -> tuple[Samples, Samples, list[bool]]:
+        """The bands' spectra, their image bands' spectra, and which bands have the latter.
 
-        The latter are made only for the bands marked in the list: those where the first channel's has over
-        `mirror_ratio` times the power, unless that is 0.
+        An image band is computed if, in the first channel, it has over `image_band_ratio` times its band's power. With
+        a ratio of 0, none is. The next call overwrites the spectra.
         """
-        _select(frame, *self._constants, mirror_ratio, self._work, self._spectra, self._mirrored)
-        return self._spectra[0], self._spectra[1], self._mirrored.tolist()
+        _select(frame, *self._tables, image_band_ratio, self._work, self._spectra, self._has_image_band)
+        return self._spectra[0], self._spectra[1], self._has_image_band.tolist()
 
 
-def _roots(turns: Floats, multiples: Sequence[int]) -> Samples:
-    return np.exp(-2j * np.pi * np.outer(turns, multiples)).astype(np.complex64)
+def _twiddle_factors(cycles: Floats, multiples: Sequence[int]) -> Samples:
+    """exp(−2πi · cycles · multiple), with a column for each multiple."""
+    return np.exp(-2j * np.pi * np.outer(cycles, multiples)).astype(np.complex64)
 
 
-def _for_slices(turns: Floats) -> NDArray[np.float32]:
-    """For each, the real and then the imaginary parts of its multiples across a slice."""
-    roots = _roots(turns, range(SLICE))
-    return np.hstack([roots.real, roots.imag]).ravel()
+def _across_lanes(cycles: Floats) -> NDArray[np.float32]:
+    """For each phase step, a slice of its twiddle factors' real parts, and then one of their imaginary parts."""
+    twiddles = _twiddle_factors(cycles, range(SLICE))
+    return np.hstack([twiddles.real, twiddles.imag]).ravel()
 
 
-def _by_row(bins: Integers, order: Integers) -> tuple[Integers, NDArray[np.int32]]:
-    """The `starts` and `entries` of `_read_row`."""
-    rows = order[bins % order.size]
-    places = np.argsort(rows, kind="stable")
-    entries = np.column_stack([bins[places] // order.size % COLUMNS, places]).astype(np.int32)
-    return np.searchsorted(rows[places], np.arange(order.size + 1)), entries
+def _group_by_row(bins: Integers, bit_reversed: Integers) -> tuple[Integers, NDArray[np.int32]]:
+    """The `row_starts` and `entries` of `_Tables` for these bins."""
+    rows = bit_reversed.size
+    row_of_bin = bit_reversed[bins % rows]
+    places = np.argsort(row_of_bin, kind="stable")
+    entries = np.column_stack([bins[places] // rows % COLUMNS, places]).astype(np.int32)
+    return np.searchsorted(row_of_bin[places], np.arange(rows + 1)), entries

@@ -1,1 +1,1 @@
-"""Finds where bursts of any length begin and end."""
+"""Finds where bursts of any length begin and end: `onset` triggers, `beam` finds the edges, and `finder` runs both."""

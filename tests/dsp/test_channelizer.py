@@ -70,15 +70,15 @@ def test_a_step_is_at_most_25_ms(rate_hz, bandwidth_hz):
 
 
 @pytest.mark.parametrize("bandwidth_hz", [1e3, 25e3])
-def test_the_mirror_is_the_same_band_of_the_conjugate_stream(bandwidth_hz, rng):
+def test_the_image_band_is_the_same_band_of_the_conjugate_stream(bandwidth_hz, rng):
     band, iq = Passband(RATE_HZ, 300e3, bandwidth_hz), 1e-3 * noise(rng, 2, 200_000) + tone(200_000, -0.125)
     steps = run(Channelizer([band], np.zeros(2), image_bands=True), iq, 4096)
-    mirror = np.hstack([step[0].mirror for step in steps if step[0].iq.size])
+    mirror = np.hstack([step[0].image_iq for step in steps if step[0].iq.size])
     np.testing.assert_allclose(mirror, select_band(iq.conj(), band, np.zeros(2)), atol=1e-5)
-    assert all(step[0].mirror is None for step in run(Channelizer([band], np.zeros(2), True), iq.conj(), 4096))
+    assert all(step[0].image_iq is None for step in run(Channelizer([band], np.zeros(2), True), iq.conj(), 4096))
 
 
-def test_the_noise_memory_is_that_of_filtered_noise(rng):
+def test_the_correlation_length_is_that_of_filtered_noise(rng):
     band = Passband(RATE_HZ, 1e5, 300e3)
     iq = select_band(noise(rng, 1, 400_000), band, np.zeros(1))[0]
     lagged = np.abs([np.vdot(iq[: iq.size - lag], iq[lag:]) for lag in range(30)]) ** 2

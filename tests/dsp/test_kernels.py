@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 
 from pdpdoa.dsp.bands.delays import _filter
-from pdpdoa.dsp.bursts.beam import MOST_GAIN, BurstBeam
-from pdpdoa.dsp.bursts.watch import CELL, Watch
+from pdpdoa.dsp.bursts.beam import MAX_LLR_RATIO, BurstBeam
+from pdpdoa.dsp.bursts.onset import CELL_SAMPLES, OnsetDetector
 from pdpdoa.dsp.channel_noise import ChannelNoise
-from pdpdoa.dsp.conditioning import DC_CELL, DcRemover, peak, snapshot_power_dbfs
+from pdpdoa.dsp.conditioning import DC_CELL_SAMPLES, DcRemover, peak, snapshot_power_dbfs
 from pdpdoa.dsp.decomposition import decompose
 from pdpdoa.dsp.eigenstructure import Eigenstructure
-from pdpdoa.dsp.impulses import IMPULSE_RATIO, RING_DB, _mark
-from pdpdoa.dsp.squelch import _evidence, threshold
+from pdpdoa.dsp.impulses import IMPULSE_RATIO, RINGING_DECAY_DB, _mark_impulses
+from pdpdoa.dsp.squelch import _glrt_statistic, threshold
 from pdpdoa.dsp.window import LAGGED, PARTS, Window
 
 from support.signals import noise, tone
@@ -31,12 +31,12 @@ def test_window_statistics(scale, count, rng):
     assert window.kurtosis == pytest.approx(twin, rel=1e-4)
 
 
-def test_squelch_evidence(rng):
+def test_squelch_statistic(rng):
     x = noise(rng, 5, 30)
     covariance = x @ x.conj().T
     correlation = covariance / np.sqrt(np.outer(covariance.diagonal(), covariance.diagonal()))
-    assert _evidence(covariance, 4) == pytest.approx(-np.linalg.slogdet(correlation)[1])
-    assert _evidence(covariance, 1) == pytest.approx(-np.log(1 - np.abs(correlation.diagonal(1)) ** 2).sum())
+    assert _glrt_statistic(covariance, 4) == pytest.approx(-np.linalg.slogdet(correlation)[1])
+    assert _glrt_statistic(covariance, 1) == pytest.approx(-np.log(1 - np.abs(correlation.diagonal(1)) ** 2).sum())
 
 
 def test_peak_and_power(rng):
@@ -48,11 +48,13 @@ def test_peak_and_power(rng):
 
 
 def test_dc_removal(rng):
-    x = (noise(rng, 2, 8 * DC_CELL) + 3 - 1j).astype(np.complex64)
+    x = (noise(rng, 2, 8 * DC_CELL_SAMPLES) + 3 - 1j).astype(np.complex64)
     remover = DcRemover(2.4e6)
     fast = np.hstack([remover(piece.copy()) for piece in np.split(x, [1500, 1501, 5000], axis=1)])
-    means = np.cumsum(np.average(x.reshape(2, 8, -1), 2, np.hanning(DC_CELL + 2)[1:-1]), axis=1) / np.arange(1, 9)
-    np.testing.assert_allclose(fast, x - np.repeat(means[:, [0, *range(7)]], DC_CELL, axis=1), atol=1e-5)
+    means = np.cumsum(np.average(x.reshape(2, 8, -1), 2, np.hanning(DC_CELL_SAMPLES + 2)[1:-1]), axis=1) / np.arange(
+        1, 9
+    )
+    np.testing.assert_allclose(fast, x - np.repeat(means[:, [0, *range(7)]], DC_CELL_SAMPLES, axis=1), atol=1e-5)
 
 
 def test_window_parts_and_lagged_products(rng):
@@ -103,7 +105,7 @@ def test_channel_noise(rank, rng):
     np.testing.assert_allclose(fast.signal, np.abs(vectors[:, -rank:]) ** 2 @ values[-rank:])
     np.testing.assert_allclose(fast.noise, own * 500 / (500 - rank))
     largest = np.linalg.eigvalsh(rest @ (correlation - np.diag(own)) @ rest)[-1]
-    assert fast.leftover == pytest.approx(largest * (7 - rank) / (6 - rank))
+    assert fast.residual_power == pytest.approx(largest * (7 - rank) / (6 - rank))
 
 
 def test_the_delay_filter(rng):
@@ -118,16 +120,16 @@ def test_impulse_marks(rng):
     x = np.exp(2j * np.pi * rng.random((3, 2015)))
     x[:, [0, 700, 701, 1500, 2014]] *= [30, 1000, 4, 3, 100]
     power, marks = np.mean(np.abs(x) ** 2, axis=0), np.zeros(2015, bool)
-    assert _mark(x.astype(np.complex64), 32, 8, 20.5, marks)
-    rings = (20.5 * np.minimum(10 * np.log10(power) / RING_DB, 1)).astype(int)
+    assert _mark_impulses(x.astype(np.complex64), 32, 8, 20.5, marks)
+    rings = (20.5 * np.minimum(10 * np.log10(power) / RINGING_DECAY_DB, 1)).astype(int)
     twin = (np.abs(np.arange(2015)[:, None] - np.arange(2015)) <= rings)[:, power > IMPULSE_RATIO].any(axis=1)
     np.testing.assert_array_equal(marks, twin)
 
 
 @pytest.mark.parametrize("level", [0.2, 0.25, 0.5])
-def test_the_watch_stops_at_the_first_span_that_passes_the_squelch(level, rng):
+def test_the_onset_detector_stops_at_the_first_span_that_passes_the_squelch(level, rng):
     x = (noise(rng, 4, 8192) + level * (np.arange(8192) > 3000)).astype(np.complex64)
-    watch = Watch(4, 1.0, 4096, 1e-3)
+    detector = OnsetDetector(4, 1.0, 4096, 1e-3)
 
     def passes(end, trigger):
         span = x[:, end - trigger.samples : end].astype(complex)
@@ -135,22 +137,24 @@ def test_the_watch_stops_at_the_first_span_that_passes_the_squelch(level, rng):
         evidence = -np.linalg.slogdet(span @ span.conj().T)[1] * trigger.samples
         return evidence > threshold(4, trigger.samples, trigger.false_alarm)
 
-    ends = ((end, own) for end in range(0, 8193, CELL) for own in watch.triggers if end >= own.samples)
-    assert watch(x, 0, 8192) == next(each for each in ends if each[0] % (each[1].samples // 2) == 0 and passes(*each))
+    ends = ((end, own) for end in range(0, 8193, CELL_SAMPLES) for own in detector.triggers if end >= own.samples)
+    assert detector(x, 0, 8192) == next(
+        each for each in ends if each[0] % (each[1].samples // 2) == 0 and passes(*each)
+    )
 
 
 @pytest.mark.parametrize("snr", [2, 10])
 def test_a_burst_s_edges_and_end_are_those_of_its_likeliest_stretch(snr, rng):
     t = np.arange(900)
     x = (noise(rng, 4, 900) + (snr / 4) ** 0.5 * ((t >= 100) & (t < 600))).astype(np.complex64)
-    wave = Eigenstructure.of(Window.of(x[:, 100:600]))
-    beam = BurstBeam(wave, 1e6, 1.0, 900)
+    eigen = Eigenstructure.of(Window.of(x[:, 100:600]))
+    beam = BurstBeam(eigen, 1e6, 1.0, 900)
     start, stop, found_snr, samples = beam.edges(x, 0, 900)
-    power = np.abs(wave.vector.conj() / wave.amplitude @ x) ** 2 / wave.noise
+    power = np.abs(eigen.vector.conj() / eigen.amplitude @ x) ** 2 / eigen.noise
     assert found_snr == pytest.approx(power[start:stop].mean() - 1)
     assert samples == pytest.approx(power[start:stop].sum() ** 2 / np.sum(power[start:stop] ** 2))
     loss = np.log1p(found_snr)
-    score = np.cumsum([0, *np.minimum(power * found_snr / (1 + found_snr) - loss, MOST_GAIN * loss)])
+    score = np.cumsum([0, *np.minimum(power * found_snr / (1 + found_snr) - loss, MAX_LLR_RATIO * loss)])
     assert (start, stop) == np.unravel_index(np.triu(score - score[:, None]).argmax(), (901, 901))
     beam.begin(100, found_snr)
-    assert beam.follow(x, start, start + 100, start + 100, 900, 900)[1:] == (stop, True)
+    assert beam.run_cusum(x, start, start + 100, start + 100, 900, 900)[1:] == (stop, True)
