@@ -1,4 +1,4 @@
-"""The mathematics of direction finding. The names below are public; the modules are not."""
+"""Direction-of-arrival (DOA) estimation. The names below are public; the modules are not."""
 
 from pdpdoa.common.errors import InputError
 

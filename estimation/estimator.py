@@ -1,4 +1,7 @@
-"""The public estimator: snapshots in, one angle for each."""
+"""The public single-snapshot DOA estimator: it checks the arguments, selects a method and runs it on a batch.
+
+The default method is phase-difference projection (`pdp/`), in compiled kernels. The others run in plain NumPy.
+"""
 
 import os
 import warnings
@@ -20,29 +23,37 @@ from .pdp.paper import PaperPdp
 from .pdp.table import Table
 from .rivals import Mle, Music, TwoQOrder, TwoStep
 
+#: The fields of `Estimates`, in order: angles, coherences and perhaps elevations.
 Columns = tuple[NDArray[np.float32], ...]
+#: A plain method gets chunks whose temporaries hold about this many numbers, so that they stay in the CPU's cache.
+CHUNK_VALUES = 200_000
+#: The most snapshots in such a chunk.
+MAX_CHUNK_SNAPSHOTS = 1024
 
 
 class PlainMethod(Protocol):
     """A method in plain NumPy."""
 
-    #: About how many numbers it holds for each snapshot while it works.
-    width: int
+    #: The approximate size of its temporary arrays, which sets the size of a chunk.
+    values_per_snapshot: int
 
     def __call__(self, x: Complexes) -> Floats:
         """The angle of each column of x, in degrees. The columns are finite and scaled to a peak of 1."""
 
 
+#: These need a line of ideal elements.
 _LINE_METHODS: dict[str, Callable[[LineArray], PlainMethod]] = {
     "pdp-paper": PaperPdp,
     "2q-order": TwoQOrder,
     "two-step": TwoStep,
 }
+#: These search a grid of steering vectors, so they serve any array.
 _GRID_METHODS: dict[str, Callable[[ArrayModel], PlainMethod]] = {
     "mle": Mle,
-    "mle-0.5deg": lambda model: Mle(model, 0.5, None),
+    "mle-0.5deg": lambda model: Mle(model, step_deg=0.5, fine_step_deg=None),
     "music": Music,
 }
+#: The values that `method` accepts.
 METHODS = ("pdp", "pdp-paper", "mle", "mle-0.5deg", "music", "2q-order", "two-step")
 
 
@@ -58,7 +69,7 @@ class Estimates:
 
 
 class ModelEstimator:
-    """`Estimator` for any array model, and without its warning."""
+    """`Estimator` for any array model, and without the warning about an ambiguous array."""
 
     def __init__(
         self, model: ArrayModel, method: str = "pdp", table: Table | None = None, threads: int | None = None
@@ -140,6 +151,7 @@ class Estimator(ModelEstimator):
 
 
 def check_method(method: str, is_line: bool, has_elevation: bool, is_measured: bool) -> None:
+    """Raises `InputError` if the method is unknown, or cannot serve this kind of array."""
     if method not in METHODS:
         raise InputError(f"method {method!r} is unknown; choose from {', '.join(METHODS)}")
     if method in _LINE_METHODS and (is_measured or not is_line):
@@ -150,17 +162,17 @@ def check_method(method: str, is_line: bool, has_elevation: bool, is_measured: b
 
 
 class PlainRunner:
-    """Gives a plain method clean snapshots, a cacheful at a time, and adds the coherence."""
+    """Runs a plain method on chunks of snapshots, normalised and without the unusable ones, and adds the coherence."""
 
     def __init__(self, model: ArrayModel, method: PlainMethod) -> None:
         self._model = model
         self._method = method
-        self._chunk = int(np.clip(200_000 // method.width, 1, 1024))
+        self._chunk_snapshots = int(np.clip(CHUNK_VALUES // method.values_per_snapshot, 1, MAX_CHUNK_SNAPSHOTS))
 
     def __call__(self, iq: NDArray[Any]) -> Columns:
         angle_deg, coherence = np.full((2, iq.shape[1]), np.nan, np.float32)
-        for start in range(0, iq.shape[1], self._chunk):
-            x = iq[:, start : start + self._chunk].astype(np.complex128)
+        for start in range(0, iq.shape[1], self._chunk_snapshots):
+            x = iq[:, start : start + self._chunk_snapshots].astype(np.complex128)
             peak = np.maximum(np.abs(x.real), np.abs(x.imag)).max(axis=0)
             usable = np.flatnonzero(np.isfinite(peak) & (peak > 0))
             x = x.real[:, usable] / peak[usable] + 1j * (x.imag[:, usable] / peak[usable])
@@ -172,6 +184,7 @@ class PlainRunner:
 
 
 def _default_threads() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    asked = os.environ.get("NUMBA_NUM_THREADS", "")
-    return max(1, min(cores, int(asked))) if asked.isdecimal() else cores
+    """The cores that this process may use, but no more than `NUMBA_NUM_THREADS`."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else (os.cpu_count() or 1)
+    requested = os.environ.get("NUMBA_NUM_THREADS", "")
+    return max(1, min(cores, int(requested))) if requested.isdecimal() else cores

@@ -1,4 +1,9 @@
-"""Whether a block's snapshots may lie in a wrong lobe. Each has only its own SNR to tell the lobes apart."""
+"""Flags a block whose single-snapshot estimates risk falling in a sidelobe (the threshold effect).
+
+With N elements, a sidelobe of height ρ beats the main lobe with about the pairwise error probability
+Q(sqrt(N · SNR · (1 − ρ))). Setting that to `AMBIGUOUS` gives a minimum SNR for each angle, and so a minimum coherence,
+which the block's mean coherence is compared with.
+"""
 
 import math
 
@@ -14,28 +19,37 @@ from .windows.solution import AMBIGUOUS
 
 
 @kernel(reads("float32"), reads("float32"), reads("float64"), reorder_sums=True)
-def _falls_short(angle_deg: Array, coherence: Array, least_coherence: Array) -> bool:
-    """Whether the mean coherence is less than the lowest or the highest angle needs, in whole degrees from -180."""
-    # The least and greatest of integers vectorise, and those of floats do not.
-    lowest, highest, count, total = np.int32(360), np.int32(0), np.int32(0), np.float32(0)
+def _falls_short(angle_deg: Array, coherence: Array, min_coherence: Array) -> bool:
+    """Whether the mean coherence is under the minimum for the block's lowest or highest angle.
+
+    `min_coherence` has an entry for each whole degree from −180 to 180. Snapshots with NaN are skipped.
+    """
+    # The loop has no branches and takes the extremes of integers, since those of floats do not vectorise.
+    lowest = np.int32(360)
+    highest = np.int32(0)
+    count = np.int32(0)
+    total = np.float32(0)
     for i in range(angle_deg.size):
-        answered = coherence[i] >= 0
-        step = np.int32(angle_deg[i] + np.float32(180) if answered else np.float32(0))
-        lowest, highest = min(lowest, step if answered else np.int32(360)), max(highest, step)
-        count = np.int32(count + answered)
-        total += coherence[i] if answered else np.float32(0)
-    return bool(total < count * max(least_coherence[lowest], least_coherence[min(highest + 1, 360)]))
+        is_valid = coherence[i] >= 0
+        index = np.int32(angle_deg[i] + np.float32(180) if is_valid else np.float32(0))
+        lowest = min(lowest, index if is_valid else np.int32(360))
+        highest = max(highest, index)
+        count = np.int32(count + is_valid)
+        total += coherence[i] if is_valid else np.float32(0)
+    return bool(total < count * max(min_coherence[lowest], min_coherence[min(highest + 1, 360)]))
 
 
 class SnapshotAmbiguity:
+    """The test for one array model."""
+
     def __init__(self, model: ArrayModel) -> None:
-        rivals = model.highest_rivals()
-        # A rival of height ρ wins with about the probability Q(sqrt(N · SNR · (1 − ρ))).
+        sidelobes = model.highest_sidelobe_by_angle()
         n = model.elements
-        needed_snr = ndtri(AMBIGUOUS) ** 2 / (n * np.maximum(1 - rivals, 1e-9))
-        # The fit takes three of a snapshot's 2N real values, and the noise in the others lowers its coherence.
-        needed = 1 - (n - 1.5) / (n * (1 + needed_snr))
-        self._least_coherence = np.select([rivals >= GRATING_LOBE, rivals > 0], [math.inf, needed], 0.0)
+        min_snr = ndtri(AMBIGUOUS) ** 2 / (n * np.maximum(1 - sidelobes, 1e-9))
+        # The fit takes 3 of a snapshot's 2N real degrees of freedom, and the noise in the others lowers its coherence.
+        min_coherence = 1 - (n - 1.5) / (n * (1 + min_snr))
+        # No SNR is enough against a grating lobe, and any is enough where there is no sidelobe.
+        self._min_coherence = np.select([sidelobes >= GRATING_LOBE, sidelobes > 0], [math.inf, min_coherence], 0.0)
 
     def is_ambiguous(self, estimates: Estimates) -> bool:
-        return bool(_falls_short(estimates.angle_deg, estimates.coherence, self._least_coherence))
+        return bool(_falls_short(estimates.angle_deg, estimates.coherence, self._min_coherence))

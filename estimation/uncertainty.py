@@ -1,25 +1,32 @@
-"""What a calibration leaves unknown, in the form that a bearing's error needs."""
+"""The residual errors of a calibration, as variances that are propagated into each bearing's standard deviation.
+
+u and v are the x and y of the unit vector toward the source. For a line, u = sin θ.
+"""
 
 from dataclasses import dataclass
 
 
 @dataclass(slots=True)
 class Uncertainty:
-    #: Each element's measured phase variance in rad², as c0 + c1·u + c2·u², where u is the x of the unit vector
-    #: toward the source. A misfit within it is no fault.
+    #: Each element's measured phase variance in rad², as the coefficients of c0 + c1·u + c2·u². A fit's residual
+    #: within it is expected, and raises no flag.
     phase_variance: tuple[float, float, float] = (0.0, 0.0, 0.0)
-    #: The same for errors that may be there or not, such as unknown delays. They widen the error, and excuse no misfit.
+    #: The phase variance of errors that may or may not be present, such as unknown delays. It widens the bearing's
+    #: standard deviation, but does not raise the residual that is expected.
     possible_phase_variance: float = 0.0
-    #: Of an error common to all bearings, such as that of the references' angles, in the model's first coordinate.
+    #: The variance of a bias common to all bearings, such as the error of the references' angles, in the model's
+    #: first coordinate.
     common_variance: float = 0.0
-    #: Of a stretch of a whole line, whose error grows with the distance in u from a pivot.
+    #: The variance of a relative error in a line's length. The bias that it causes is proportional to u − pivot.
     stretch_variance: float = 0.0
+    #: The u at which that error causes no bias.
     stretch_pivot_u: float = 0.0
-    #: What a plane adds to the phase variance, as d0·v + d1·u·v + d2·v², where v is the y of that vector.
+    #: What a plane adds to the phase variance, as the coefficients of d0·v + d1·u·v + d2·v².
     forward_variance: tuple[float, float, float] = (0.0, 0.0, 0.0)
 
     def phase_variance_at(self, u: float, v: float) -> float:
-        (c0, c1, c2), (d0, d1, d2) = self.phase_variance, self.forward_variance
+        c0, c1, c2 = self.phase_variance
+        d0, d1, d2 = self.forward_variance
         return max(c0 + u * (c1 + u * c2) + v * (d0 + u * d1 + v * d2), 0.0)
 
     def common_variance_at(self, u: float) -> float:

@@ -1,1 +1,1 @@
-"""Array models: the response to a direction, its derivatives, and the field of view."""
+"""Array models: the steering vector of a direction (the array manifold), its derivatives, and the field of view."""

@@ -1,4 +1,4 @@
-"""Makes the model of ideal elements from values that nobody has checked yet."""
+"""Validates a user's geometry, and builds the model of ideal (isotropic, uncoupled) elements from it."""
 
 import math
 from collections.abc import Sequence
@@ -12,11 +12,13 @@ from .line import LineArray
 from .model import ArrayModel
 from .plane import PlaneArray
 
+#: A smaller aperture is taken for a unit error.
+MIN_WAVELENGTHS = 1e-4
 #: Single-precision phases are still good to a twentieth of a degree across this aperture.
 MAX_LINE_WAVELENGTHS = 4000
-#: A plane's sidelobes take the square of its aperture to find.
+#: The time to find a plane's sidelobes grows with the square of its aperture.
 MAX_PLANE_WAVELENGTHS = 100
-#: Of the search over angle and elevation. More would not fit a small computer's memory.
+#: The most points in the search over angle and elevation. More would not fit a small computer's memory.
 MAX_GRID_POINTS = 60_000
 
 
@@ -26,21 +28,30 @@ def ideal_array(
     fov_deg: Sequence[float] | None = None,
     elevation_deg: Sequence[float] | None = None,
 ) -> ArrayModel:
+    """A `LineArray` or a `PlaneArray`. Raises `InputError` if an argument is unusable."""
     if not 1 <= frequency_hz <= 1e15:
         raise InputError(f"frequency_hz must be a positive number of hertz, not {frequency_hz:g}")
     positions = check_positions(positions_m)
-    kind, most = (LineArray, MAX_LINE_WAVELENGTHS) if is_line(positions) else (PlaneArray, MAX_PLANE_WAVELENGTHS)
-    model = kind(
+    model_class = LineArray if is_line(positions) else PlaneArray
+    max_wavelengths = MAX_LINE_WAVELENGTHS if is_line(positions) else MAX_PLANE_WAVELENGTHS
+    model = model_class(
         positions, float(frequency_hz), check_fov(fov_deg, positions), check_elevation(elevation_deg, positions)
     )
-    if not 1e-4 <= model.aperture_wavelengths <= most:
+    if not MIN_WAVELENGTHS <= model.aperture_wavelengths <= max_wavelengths:
         raise InputError(
             f"positions_m span {model.aperture_wavelengths:.4g} wavelengths at {frequency_hz / 1e6:g} MHz, "
-            f"outside the limits of 0.0001 to {most}; positions are in metres and frequencies in hertz"
+            f"outside the limits of {MIN_WAVELENGTHS:g} to {max_wavelengths}; "
+            "positions are in metres and frequencies in hertz"
         )
-    if elevation_deg is not None and (points := math.prod(map(len, model.grid(4)))) > MAX_GRID_POINTS:
+    if elevation_deg is not None:
+        _check_grid_size(model)
+    return model
+
+
+def _check_grid_size(model: ArrayModel) -> None:
+    points = math.prod(len(axis) for axis in model.grid(points_per_fringe=4))
+    if points > MAX_GRID_POINTS:
         raise InputError(
             f"across {model.aperture_wavelengths:.3g} wavelengths, the field has {points:,} directions to search, over "
             f"the limit of {MAX_GRID_POINTS:,}; narrow fov_deg or elevation_deg"
         )
-    return model

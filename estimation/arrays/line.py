@@ -1,6 +1,7 @@
-"""A linear array on the x axis. Its one coordinate is u = sin θ, in which its beam pattern never changes.
+"""The manifold and the beam pattern (array factor) of a non-uniform linear array on the x axis.
 
-An element at r half wavelengths receives the phase exp(+jπ·r·u).
+An element at r half wavelengths receives the phase exp(+jπ·r·u). The one coordinate is u = sin θ, in which steering
+only shifts the beam pattern, so the sidelobes depend only on the offset in u.
 """
 
 import math
@@ -16,6 +17,14 @@ from pdpdoa.common.array_types import Complexes, Floats
 
 from .layout import LINE_FOV_DEG, Range
 from .model import GRATING_LOBE, ArrayModel, Direction, point_count
+
+#: The beam pattern is sampled this often in 1 / aperture of u, which is half a fringe.
+PATTERN_OVERSAMPLING = 8
+#: A grating lobe within this share of the field's width from its end raises no warning. Otherwise a half-wavelength
+#: array over ±90° would get one, though only the two endfire directions look alike to it.
+EDGE_LOBE_TOLERANCE = 5e-4
+#: The field that a warning offers is this share of the offset to the first grating lobe.
+SAFE_WIDTH_SHARE = 0.9995
 
 
 @dataclass(frozen=True)
@@ -55,11 +64,12 @@ class LineArray(ArrayModel):
         return np.pi * self.r[:, None]
 
     def sigmas_deg(self, direction: Direction, variances: Sequence[float] | Floats) -> tuple[float, ...]:
-        """σ / cos θ, in a form that stays finite along the array's axis."""
-        u, reach = abs(direction[0]), 2 * math.sqrt(variances[0])
-        inward = self.to_angle_deg(u) - self.to_angle_deg(u - reach)
-        outward = self.to_angle_deg(u + reach) - self.to_angle_deg(u)
-        return (max(inward / 2, (inward + outward) / 4),)
+        """σ / cos θ, as a finite difference over ±2σ, which stays finite at endfire."""
+        u = abs(direction[0])
+        two_sigma_u = 2 * math.sqrt(variances[0])
+        inward_deg = self.to_angle_deg(u) - self.to_angle_deg(u - two_sigma_u)
+        outward_deg = self.to_angle_deg(u + two_sigma_u) - self.to_angle_deg(u)
+        return (max(inward_deg / 2, (inward_deg + outward_deg) / 4),)
 
     @cached_property
     def limits(self) -> Floats:
@@ -68,9 +78,9 @@ class LineArray(ArrayModel):
     def is_on_edge(self, direction: Direction) -> bool:
         return not self.field[0] < direction[0] < self.field[1]
 
-    def grid(self, points_per_ripple: float) -> tuple[Floats, ...]:
+    def grid(self, points_per_fringe: float) -> tuple[Floats, ...]:
         low, high = self.field
-        return (np.linspace(low, high, point_count(high - low, self.aperture / 2, points_per_ripple)),)
+        return (np.linspace(low, high, point_count(high - low, self.aperture / 2, points_per_fringe)),)
 
     @staticmethod
     def to_u(angle_deg: float) -> float:
@@ -85,17 +95,18 @@ class LineArray(ArrayModel):
         return np.asarray(np.degrees(np.arcsin(np.clip(u, -1, 1))))
 
     def pattern(self, offset_u: ArrayLike) -> Floats:
-        """|a(u)ᴴ a(u + offset)| / N: how alike two directions look, from 0 to 1."""
+        """The beam pattern |a(u)ᴴ a(u + offset)| / N, from 0 to 1."""
         return np.asarray(np.abs(sum(np.exp(1j * np.pi * r * np.asarray(offset_u)) for r in self.r)) / self.elements)
 
-    def sidelobes(self, reach_u: float) -> tuple[Floats, Floats]:
-        """The offsets in u and the heights of the pattern's peaks beside the main lobe, up to `reach_u`."""
-        step = 1 / (8 * self.aperture)
-        heights = self.pattern(step * np.arange(math.ceil(reach_u / step) + 2))
+    def sidelobes(self, max_offset_u: float) -> tuple[Floats, Floats]:
+        """The offsets in u and the heights of the pattern's peaks beside the main lobe, up to `max_offset_u`."""
+        step = 1 / (PATTERN_OVERSAMPLING * self.aperture)
+        heights = self.pattern(step * np.arange(math.ceil(max_offset_u / step) + 2))
         peaks = np.flatnonzero((heights[1:-1] > heights[:-2]) & (heights[1:-1] >= heights[2:])) + 1
+        # Parabolic interpolation places each peak between the samples.
         left, middle, right = heights[peaks - 1], heights[peaks], heights[peaks + 1]
         offsets = step * (peaks + 0.5 * (right - left) / (2 * middle - left - right))
-        offsets = offsets[offsets <= reach_u]
+        offsets = offsets[offsets <= max_offset_u]
         return offsets, self.pattern(offsets)
 
     @cached_property
@@ -108,18 +119,20 @@ class LineArray(ArrayModel):
         at_edge = float(self.pattern(self.field[1] - self.field[0]))
         return float(self._sidelobes_in_field[1].max(initial=at_edge))
 
-    def highest_rivals(self) -> Floats:
-        """A source has only the rivals that lie between it and the field's far edge."""
-        width, peaks = self.field[1] - self.field[0], self._sidelobes_in_field[0]
-        # The field may end on the flank of a lobe.
-        offsets = np.union1d(np.linspace(0, width, math.ceil(8 * width * self.aperture) + 2), peaks)
+    def highest_sidelobe_by_angle(self) -> Floats:
+        """Only the sidelobes between a source and the field's far edge count."""
+        width_u = self.field[1] - self.field[0]
+        peak_offsets, _ = self._sidelobes_in_field
+        # The field may end on the flank of a lobe, so the pattern is sampled between its peaks too.
+        samples = math.ceil(PATTERN_OVERSAMPLING * width_u * self.aperture) + 2
+        offsets = np.union1d(np.linspace(0, width_u, samples), peak_offsets)
         heights = self.pattern(offsets)
-        beyond = np.cumsum(np.diff(heights, prepend=2) > 0) > 0
+        # The main lobe ends where the pattern first rises.
+        is_sidelobe = np.cumsum(np.diff(heights, prepend=2) > 0) > 0
+        highest_so_far = np.append(0.0, np.maximum.accumulate(heights[is_sidelobe]))
         u = np.sin(np.radians(np.clip(np.arange(-180, 181), -90, 90)))
-        reach_u = np.maximum(self.field[1] - u, u - self.field[0])
-        return np.append(0.0, np.maximum.accumulate(heights[beyond]))[
-            np.searchsorted(offsets[beyond], reach_u, "right")
-        ]
+        to_far_edge_u = np.maximum(self.field[1] - u, u - self.field[0])
+        return highest_so_far[np.searchsorted(offsets[is_sidelobe], to_far_edge_u, "right")]
 
     def _field_of_width_deg(self, width_u: float) -> tuple[float, float]:
         """The field `width_u` wide about the middle of this one, rounded inward to 0.1°."""
@@ -128,15 +141,17 @@ class LineArray(ArrayModel):
         return math.floor(low * 10 + 1) / 10, math.ceil(high * 10 - 1) / 10
 
     def unambiguous_fov_deg(self) -> tuple[float, float]:
-        """The widest field, centred like this one, in which no two directions look the same."""
+        """The widest field, centred like this one, that holds no grating lobe."""
         offsets, heights = self.sidelobes(2 - 1e-3)
-        repeats = offsets[heights >= GRATING_LOBE]
-        return self._field_of_width_deg(0.9995 * repeats[0]) if repeats.size else (-90.0, 90.0)
+        grating_lobes_u = offsets[heights >= GRATING_LOBE]
+        return (
+            self._field_of_width_deg(SAFE_WIDTH_SHARE * grating_lobes_u[0]) if grating_lobes_u.size else (-90.0, 90.0)
+        )
 
     def ambiguity_warning(self) -> str | None:
         offsets, heights = self._sidelobes_in_field
-        # Only the two very ends look alike to a half-wavelength array that sees ±90°.
-        if not ((heights >= GRATING_LOBE) & (offsets < (self.field[1] - self.field[0]) * (1 - 5e-4))).any():
+        is_inside = offsets < (self.field[1] - self.field[0]) * (1 - EDGE_LOBE_TOLERANCE)
+        if not ((heights >= GRATING_LOBE) & is_inside).any():
             return None
         low, high = self.unambiguous_fov_deg()
         return (

@@ -1,4 +1,8 @@
-"""An array of real antennas: the ideal response, times a deviation that was measured against angle."""
+"""A measured array manifold: the ideal steering vector times a complex deviation for each element and angle.
+
+The deviation is interpolated in angle by a periodic cubic spline. Its error grows with the distance from the frequency
+at which it was measured, and from the horizon.
+"""
 
 import math
 from dataclasses import dataclass, field
@@ -17,22 +21,23 @@ from .plane import PlaneArray
 
 #: Kernels expand the deviation about the nearest of these angles, which lie a quarter of a degree apart.
 TABLE_STEPS = 1440
-#: A resonant antenna's deviation is a new one after this change of frequency, relatively, or of direction.
-NEW_FREQUENCY, NEW_ANGLE_DEG = 0.05, 30.0
+#: A resonant antenna's deviation is taken to decorrelate over this relative change of frequency.
+CORRELATION_BANDWIDTH = 0.05
+#: The change of direction over which the deviation is taken to decorrelate.
+NEW_ANGLE_DEG = 30.0
 #: Antennas that look ideal where they were measured may still be this far off elsewhere: 2° rms.
-LEAST_DEVIATION_VARIANCE = math.radians(2) ** 2
+MIN_DEVIATION_VARIANCE = math.radians(2) ** 2
 
 
 def size_variance(deviations: Complexes, weights: Floats | None = None) -> float:
-    """Of deviations themselves, [elements, angles], in rad² for each element."""
-    return max(
-        float(np.average(np.mean(np.abs(deviations - 1) ** 2, axis=0), weights=weights)) / 2, LEAST_DEVIATION_VARIANCE
-    )
+    """The variance of deviations, [elements, angles], about 1, in rad² for each element. `weights` go by angle."""
+    mean_square = float(np.average(np.mean(np.abs(deviations - 1) ** 2, axis=0), weights=weights))
+    return max(mean_square / 2, MIN_DEVIATION_VARIANCE)  # Half is in the phase, and half in the level.
 
 
 @dataclass(frozen=True, eq=False)
 class Deviation:
-    """Given at angles from −180 to 180."""
+    """The ratio of each element's true response to its ideal one, sampled at angles from −180 to 180."""
 
     angle_deg: Floats
     #: [elements, angles]
@@ -43,7 +48,7 @@ class Deviation:
 
     @cached_property
     def spline(self) -> Any:
-        """Against radians, with a mean power of 1 at every angle."""
+        """The deviation as a function of radians, normalised to a mean power of 1 at every angle."""
         fine = np.linspace(-np.pi, np.pi, TABLE_STEPS + 1)
         values = self._periodic(np.radians(self.angle_deg), self.values)(fine)
         return self._periodic(fine, values / np.maximum(np.sqrt(np.mean(np.abs(values) ** 2, axis=0)), 1e-9))
@@ -54,13 +59,14 @@ class Deviation:
 
     @cached_property
     def table(self) -> Complexes:
-        orders = [self.spline(self.spline.x, order) for order in range(3)]
-        return np.ascontiguousarray(np.transpose(orders, (2, 0, 1)))
+        """As `ArrayModel.deviation_table`."""
+        derivatives = [self.spline(self.spline.x, order) for order in range(3)]
+        return np.ascontiguousarray(np.transpose(derivatives, (2, 0, 1)))
 
     @cached_property
     def size_variance(self) -> float:
-        """Where the deviation is known best."""
-        return size_variance(self.values, 1 / (self.variances[0] + LEAST_DEVIATION_VARIANCE))
+        """The variance of the deviation about 1, weighted toward the angles at which it is known best."""
+        return size_variance(self.values, 1 / (self.variances[0] + MIN_DEVIATION_VARIANCE))
 
 
 @dataclass(frozen=True)
@@ -80,26 +86,31 @@ class MeasuredArray(PlaneArray):
         return super().response(angle_deg, elevation_deg) * self.deviation.spline(np.radians(angle_deg))
 
     def slopes(self, direction: Direction) -> NDArray[Any]:
-        slopes, spline = super().slopes(direction).astype(complex), self.deviation.spline
-        slopes[:, 0] -= 1j * spline(direction[0], 1) / (spline(direction[0]) + 1e-12)
-        return slopes
+        jacobian = super().slopes(direction).astype(complex)
+        spline = self.deviation.spline
+        jacobian[:, 0] -= 1j * spline(direction[0], 1) / (spline(direction[0]) + 1e-12)
+        return jacobian
 
     @property
     def deviation_table(self) -> Complexes:
         return self.deviation.table
 
     @cached_property
-    def ripples_per_rad(self) -> float:
-        """The deviation adds its own."""
-        steepest = np.sqrt(np.mean(np.abs(self.deviation.table[:, 1]) ** 2, axis=1)).max()
-        return super().ripples_per_rad + min(float(steepest) / np.pi, self.aperture_wavelengths + 10)
+    def fringes_per_rad(self) -> float:
+        """The deviation varies with angle too, which makes the beam pattern vary faster."""
+        max_derivative = np.sqrt(np.mean(np.abs(self.deviation.table[:, 1]) ** 2, axis=1)).max()
+        return super().fringes_per_rad + min(float(max_derivative) / np.pi, self.aperture_wavelengths + 10)
 
     def response_variances(self, direction: Direction) -> tuple[float, float]:
-        deviation, angle_deg = self.deviation, wrapped_deg(math.degrees(direction[0]))
-        # Coupling turns with the distance between elements, which in wavelengths grows with frequency.
-        rate = max(1 / NEW_FREQUENCY, 2 * np.pi * self.aperture_wavelengths)
-        away = (rate * (self.frequency_hz / deviation.frequency_hz - 1)) ** 2
-        away += (math.degrees(direction[1]) / NEW_ANGLE_DEG) ** 2 if self.elevation_deg else 0.0
-        unseen = deviation.size_variance * min(away, 2.0)  # Two unrelated deviations differ by twice the variance.
-        misfit, turning = (float(np.interp(angle_deg, deviation.angle_deg, row)) for row in deviation.variances)
-        return misfit + unseen, turning + unseen
+        deviation = self.deviation
+        angle_deg = wrapped_deg(math.degrees(direction[0]))
+        # The phase of mutual coupling follows the distance between elements, which in wavelengths grows with frequency.
+        decorrelation_rate = max(1 / CORRELATION_BANDWIDTH, 2 * np.pi * self.aperture_wavelengths)
+        # The squared distance from the conditions of the measurement, in correlation lengths.
+        distance_squared = (decorrelation_rate * (self.frequency_hz / deviation.frequency_hz - 1)) ** 2
+        if self.elevation_deg:
+            distance_squared += (math.degrees(direction[1]) / NEW_ANGLE_DEG) ** 2
+        # Two unrelated deviations differ by twice the variance.
+        extrapolation = deviation.size_variance * min(distance_squared, 2.0)
+        residual, bias = (float(np.interp(angle_deg, deviation.angle_deg, row)) for row in deviation.variances)
+        return residual + extrapolation, bias + extrapolation

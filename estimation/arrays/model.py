@@ -1,7 +1,10 @@
-"""What every array model gives: the response to a direction, its derivatives, and the field.
+"""The interface of an array manifold: steering vectors, their derivatives, the field of view and error bounds.
 
 An element at p receives exp(+j·2π·p·k / λ) from the unit vector k. A `Direction` is in the coordinates that
 suit the model: u = sin θ for a line, and radians of angle and of elevation otherwise. Only the model converts them.
+
+Variances of direction are the diagonal of the inverse Fisher information (the Cramér-Rao bound). Grids are sized in
+fringes: a fringe is one period of the beam pattern's fastest component, which the longest baseline sets.
 """
 
 import dataclasses
@@ -23,6 +26,7 @@ from .layout import ALL_ROUND_DEG, SPEED_OF_LIGHT_M_S, Positions, Range, as_xyz,
 Direction = tuple[Any, ...]
 #: A lobe this high cannot be told from the main lobe by any real array, whatever the SNR.
 GRATING_LOBE = 0.999
+#: The `deviation_table` of ideal elements.
 NO_DEVIATION = np.empty((0, 3, 0), np.complex128)
 
 
@@ -44,7 +48,8 @@ class ArrayModel(ABC):
     measures_sine: ClassVar[bool] = False
     #: Whether the elements' levels and phases were measured against direction.
     is_measured: ClassVar[bool] = False
-    _same_at_any_frequency: ClassVar[tuple[str, ...]] = ("limits",)
+    #: The cached properties that `at` carries over to another frequency.
+    _frequency_independent: ClassVar[tuple[str, ...]] = ("limits",)
 
     @property
     def elements(self) -> int:
@@ -52,6 +57,7 @@ class ArrayModel(ABC):
 
     @property
     def coordinates(self) -> int:
+        """The length of a `Direction`."""
         return 2 if self.elevation_deg else 1
 
     @property
@@ -64,7 +70,7 @@ class ArrayModel(ABC):
 
     @property
     def middle_elevation_deg(self) -> float:
-        return sum(self.elevation_deg or ()) / 2
+        return sum(self.elevation_deg) / 2 if self.elevation_deg else 0.0
 
     @property
     def wavelength_m(self) -> float:
@@ -79,14 +85,15 @@ class ArrayModel(ABC):
 
     @cached_property
     def aperture_wavelengths(self) -> float:
-        """Between the two elements that are furthest apart."""
+        """The longest baseline."""
         return float(np.ptp(self.xyz[:, 0]) if self.is_line else distances(self.xyz).max())
 
     def at(self, frequency_hz: float) -> Self:
+        """The same array at another frequency."""
         model = dataclasses.replace(self, frequency_hz=frequency_hz)
-        # The scan does this for every signal, so what is known already is handed on.
-        known = {name: getattr(self, name) for name in self._same_at_any_frequency}
-        vars(model).update(known, xyz=self.xyz * (frequency_hz / self.frequency_hz))
+        # The scan does this for every signal, so cached properties are copied instead of computed again.
+        cached = {name: getattr(self, name) for name in self._frequency_independent}
+        vars(model).update(cached, xyz=self.xyz * (frequency_hz / self.frequency_hz))
         return model
 
     def widest(self) -> Self:
@@ -100,18 +107,18 @@ class ArrayModel(ABC):
     def errors_deg(self, phase_variance: float, angle_deg: float, elevation_deg: float = 0.0) -> tuple[float, ...]:
         """The standard deviation of each angle, when every element's phase has this variance in rad²."""
         direction = self.direction(angle_deg, elevation_deg)
-        turns = turns_of(self.steering(*direction), self.slopes(direction))
-        return self.sigmas_deg(direction, sensitivity(turns) * phase_variance)
+        derivatives = _projected_derivatives(self.steering(*direction), self.slopes(direction))
+        return self.sigmas_deg(direction, _variance_factors(derivatives) * phase_variance)
 
     @property
     def deviation_table(self) -> Complexes:
-        """For kernels: what multiplies the ideal response, with two derivatives, [angles all round, 3, elements]."""
+        """For kernels: the factor on the ideal response and its two derivatives, [angles all round, 3, elements]."""
         return NO_DEVIATION
 
     def response_variances(self, direction: Direction) -> tuple[float, float]:
-        """How far a true response may be from the model's, in rad² for each element.
+        """The variances of the model's error, in rad² for each element.
 
-        The first is of errors that show as a misfit, and the second of those that turn the bearing.
+        The first is of the part that shows in a fit's residual, and the second of the part that biases the bearing.
         """
         return 0.0, 0.0
 
@@ -120,18 +127,21 @@ class ArrayModel(ABC):
 
         It is a standard deviation, and SNR is per element.
         """
-        angle, elevation = np.radians(angle_deg, dtype=float), math.radians(self.middle_elevation_deg)
-        sine, cosine, up, level = np.sin(angle), np.cos(angle), math.sin(elevation), math.cos(elevation)
-        slopes = np.tensordot(self.xyz[:, :2], np.array([cosine, -sine]), 1) * level
-        information = np.sum(slopes**2, axis=0)
-        if self.elevation_deg:  # What an error of elevation could make up for tells nothing.
-            rising = np.tensordot(self.xyz, np.array([-sine * up, -cosine * up, level + 0 * angle]), 1)
-            information -= np.sum(slopes * rising, axis=0) ** 2 / (np.sum(rising**2, axis=0) + 1e-30)
+        angle = np.radians(angle_deg, dtype=float)
+        elevation = math.radians(self.middle_elevation_deg)
+        sin_az, cos_az = np.sin(angle), np.cos(angle)
+        sin_el, cos_el = math.sin(elevation), math.cos(elevation)
+        # The derivatives of each element's phase, in cycles a radian.
+        d_angle = np.tensordot(self.xyz[:, :2], np.array([cos_az, -sin_az]), 1) * cos_el
+        information = np.sum(d_angle**2, axis=0)
+        if self.elevation_deg:  # The elevation is a nuisance parameter, which the Schur complement removes.
+            d_elevation = np.tensordot(self.xyz, np.array([-sin_az * sin_el, -cos_az * sin_el, cos_el + 0 * angle]), 1)
+            information -= np.sum(d_angle * d_elevation, axis=0) ** 2 / (np.sum(d_elevation**2, axis=0) + 1e-30)
         return np.degrees(np.maximum(8 * np.pi**2 * 10 ** (snr_db / 10) * information, 1e-30) ** -0.5)
 
     @abstractmethod
     def direction(self, angle_deg: ArrayLike, elevation_deg: ArrayLike = 0.0) -> Direction:
-        """Takes arrays too."""
+        """Converts degrees to the model's coordinates. It takes arrays too."""
 
     @abstractmethod
     def angles_deg(self, direction: Direction) -> tuple[float, ...]:
@@ -139,7 +149,7 @@ class ArrayModel(ABC):
 
     @abstractmethod
     def horizontal(self, direction: Direction) -> tuple[float, float]:
-        """The x and y of the unit vector, as far as the array feels them."""
+        """The x and y of the unit vector toward the source. A line cannot observe y, and gives 0."""
 
     @abstractmethod
     def steering(self, *direction: ArrayLike) -> Complexes:
@@ -147,14 +157,14 @@ class ArrayModel(ABC):
 
     @abstractmethod
     def slopes(self, direction: Direction) -> NDArray[Any]:
-        """[elements, coordinates]: the derivative of the response over j times the response.
+        """The Jacobian of the complex phase, (∂a/∂coordinate) / (j·a), [elements, coordinates].
 
-        For ideal elements that is real: the slope of the phase in radians.
+        For ideal elements it is real: the derivative of the phase in radians.
         """
 
     @abstractmethod
     def sigmas_deg(self, direction: Direction, variances: Sequence[float] | Floats) -> tuple[float, ...]:
-        """Converts each coordinate's variance by the slopes, and stays true where those vanish."""
+        """Converts each coordinate's linearised variance to a standard deviation, also where the Jacobian is 0."""
 
     @property
     @abstractmethod
@@ -166,16 +176,16 @@ class ArrayModel(ABC):
         """Whether the source may lie outside the field."""
 
     @abstractmethod
-    def grid(self, points_per_ripple: float) -> tuple[Floats, ...]:
-        """The values of each coordinate that sample the field's fastest ripple so often. All round, none repeats."""
+    def grid(self, points_per_fringe: float) -> tuple[Floats, ...]:
+        """An axis for each coordinate, with this many points to a fringe. All round, the end point is left out."""
 
     @property
     @abstractmethod
     def highest_sidelobe(self) -> float:
-        """ρ: the most alike that two directions of the field look, outside each other's main lobe."""
+        """ρ: the highest |a₁ᴴa₂| / N of two directions in the field, outside each other's main lobe."""
 
-    def highest_rivals(self) -> Floats:
-        """At least the highest sidelobe of a source at each whole degree from −180 to 180."""
+    def highest_sidelobe_by_angle(self) -> Floats:
+        """An upper bound on the highest sidelobe of a source at each whole degree from −180 to 180."""
         return np.full(361, self.highest_sidelobe)
 
     @abstractmethod
@@ -183,26 +193,27 @@ class ArrayModel(ABC):
         """What to tell the user if the array is ambiguous over its field."""
 
 
-def turns_of(response: Complexes, slopes: NDArray[Any]) -> Complexes:
-    """How a response moves along each coordinate, apart from a change of level and phase that all elements share."""
-    moves = response[:, None] * slopes
-    return np.asarray(moves - np.outer(response, response.conj() @ moves) / np.vdot(response, response).real)
+def _projected_derivatives(response: Complexes, jacobian: NDArray[Any]) -> Complexes:
+    """The steering vector's derivatives over j, less their projection on it, which the unknown complex gain absorbs."""
+    derivatives = response[:, None] * jacobian
+    along_response = np.outer(response, response.conj() @ derivatives) / np.vdot(response, response).real
+    return np.asarray(derivatives - along_response)
 
 
-def sensitivity(slopes: NDArray[Any]) -> Floats:
-    """Each coordinate's variance for 1 rad² on every element. The slopes must be free of what all elements share."""
-    information = (slopes.conj().T @ slopes).real
+def _variance_factors(derivatives: Complexes) -> Floats:
+    """Each coordinate's variance for 1 rad² on every element, from the result of `_projected_derivatives`."""
+    information = (derivatives.conj().T @ derivatives).real
     return np.array(inverse_information(*information[np.triu_indices(len(information))].tolist()))
 
 
-def inverse_information(angle: float, both: float = 0.0, elevation: float | None = None) -> list[float]:
-    """The variance of one coordinate or of two, from the entries of their information matrix."""
+def inverse_information(angle: float, cross: float = 0.0, elevation: float | None = None) -> list[float]:
+    """The diagonal of the inverse of the Fisher information [[angle, cross], [cross, elevation]], or of [[angle]]."""
     if elevation is None:
         return [1 / max(angle, 1e-30)]
-    apart = max(1 - both**2 / max(angle * elevation, 1e-60), 1e-12)
-    return [1 / (max(own, 1e-30) * apart) for own in (angle, elevation)]
+    uncorrelated_share = max(1 - cross**2 / max(angle * elevation, 1e-60), 1e-12)
+    return [1 / (max(diagonal, 1e-30) * uncorrelated_share) for diagonal in (angle, elevation)]
 
 
-def point_count(span: float, ripples_per_unit: float, points_per_ripple: float) -> int:
+def point_count(span: float, fringes_per_unit: float, points_per_fringe: float) -> int:
     """An even number of points, at least 8, from one end of the span to the other."""
-    return 2 * max(math.ceil((span * ripples_per_unit * points_per_ripple + 1) / 2), 4)
+    return 2 * max(math.ceil((span * fringes_per_unit * points_per_fringe + 1) / 2), 4)

@@ -1,1 +1,1 @@
-"""Phase-difference projection: the wrapped pattern, its table, and the kernel."""
+"""Phase-difference projection (PDP): the wrapped phase-difference pattern, its table, and the compiled estimators."""

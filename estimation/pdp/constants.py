@@ -1,116 +1,212 @@
-"""Turns a table into the constants of its kernel, in the order of the kernel's arguments."""
+"""Precomputes a kernel's constant arguments from an array model and its table.
 
-from typing import Any
+For the projection, these are the pseudo-inverse of the baselines, and the increments of ‖p‖²/2 from one line or cell to
+the next, where p is its projection point. For the direction, they are the weights of a generalised least-squares fit to
+the unwrapped phase differences. The kernels' modules name the columns of each table.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from pdpdoa.common.array_types import Floats
+from pdpdoa.common.array_types import Floats, Integers
 
 from ..arrays.layout import unit_vectors
 from ..arrays.line import LineArray
 from ..arrays.model import ArrayModel
+from ..arrays.plane import FLAT_WAVELENGTHS
 from .cells import Cells
-from .grid import POINTS_PER_RIPPLE, SPARE_KNOTS, Grid, line_grid, plane_grid
+from .grid import MAX_NEWTON_STEP, PAD_KNOTS, POINTS_PER_FRINGE, Grid, line_grid, plane_grid
 from .pattern import Lines
 
-Constants = tuple[Any, ...]
-#: Baselines that reach less far than this share in some direction are taken not to span it.
-THIN = 0.02
-#: The longest step of the polish, which must not leap over a peak.
-REACH_RIPPLES = 0.75 / POINTS_PER_RIPPLE
+#: Baselines are taken not to span a direction whose singular value is under this share of the largest.
+RANK_TOLERANCE = 0.02
+#: The polish ends after a step that changes the phase across the aperture by less than this. That is 0.03 rad at the
+#: array's ends, and the error left after such a Newton step is about its cube.
+CONVERGED_PHASE_RAD = 0.06
+#: The largest step that ends the polish, in u or radians, however small the array.
+MAX_TOLERANCE = 0.01
+#: Off the horizon, or with a measured response, lobes are less symmetric, so the tolerance is divided by this.
+GENERAL_TOLERANCE_DIVISOR = 5
+#: Radians in a cycle.
 TAU = 2 * np.pi
 
-
-def _single(values: ArrayLike) -> NDArray[np.float32]:
-    return np.array(values, np.float32, order="C")
+Singles = NDArray[np.float32]
 
 
-def _search_constants(
-    model: ArrayModel, grid: Grid, unit: float, elevations: ArrayLike, limits: ArrayLike
-) -> Constants:
-    """The last arguments of both kernels. `unit` is the kernel's, in the model's first coordinate."""
-    places = np.pad(grid.points[::2] / unit, (0, SPARE_KNOTS))
-    certain_share = (1 + model.highest_sidelobe) / 2
-    shared = [grid.step / unit, grid.contending_share, certain_share, model.is_all_round]
-    return (
-        np.ascontiguousarray(grid.steering, np.complex64).view(np.float32),
-        np.ascontiguousarray(grid.knots),
-        _single(np.stack(np.meshgrid(places, elevations), axis=-1).reshape(-1, 2)),
-        _single(np.append(shared, limits)),
-    )
+class KernelConstants(NamedTuple):
+    """The arguments of a kernel between its samples and its outputs, in order."""
+
+    #: The channel of each element, in the order that the tables use.
+    channel_order: Integers
+    #: What the line's or the plane's stages need.
+    tables: tuple[NDArray[Any], ...]
+    #: The rows of the tile that those stages work in.
+    scratch_rows: int
+    #: `Grid.steering`, with real and imaginary parts interleaved.
+    steering: Singles
+    #: `Grid.knots`.
+    knots: Integers
+    #: [knots of all rows, 2]: each knot's two coordinates, in the kernel's units.
+    knot_directions: Singles
+    #: The scalars: first those that `loop.py` names, and then the line's or the plane's.
+    params: Singles
 
 
-def line_constants(model: LineArray, lines: Lines) -> Constants:
-    rows = np.argsort(model.positions_m)
-    turns = model.r[rows] / 2
-    pair_turns = np.diff(turns, prepend=turns[0])
-    weights = pair_turns / (pair_turns @ pair_turns)
+def line_constants(model: LineArray, lines: Lines) -> KernelConstants:
+    """The constants of `line_kernel.py`."""
+    channel_order = np.argsort(model.positions_m)
+    # A position in wavelengths is also a phase in cycles per unit of u.
+    positions = model.r[channel_order] / 2
+    baselines = np.diff(positions, prepend=positions[0])
+    projection_weights = baselines / (baselines @ baselines)
     # A pair's phase is part of that of every later element, and the elements' errors are independent.
-    fit_weights = np.cumsum(turns[::-1])[::-1] / (turns @ turns)
-    turns = turns - turns[np.abs(turns).argmin()]  # One element then needs no turning.
-    radians = TAU * turns
-    elements = np.column_stack([turns, radians, radians**2, pair_turns, weights, fit_weights])
+    fit_weights = np.cumsum(positions[::-1])[::-1] / (positions @ positions)
+    positions = positions - positions[np.abs(positions).argmin()]  # One element then needs no phase rotation.
+    rad_per_u = TAU * positions
+    elements = np.column_stack([positions, rad_per_u, rad_per_u**2, baselines, projection_weights, fit_weights])
 
     half_norms = 0.5 * np.sum(lines.projection_points_turns() ** 2, axis=1)
     line_table = np.column_stack([np.diff(half_norms, prepend=0), lines.unwrapping_turns() @ fit_weights[1:]])
 
-    reach_u = REACH_RIPPLES * 2 / model.aperture
-    # After a Newton step of 0.03 rad at the array's ends, the error left is about its cube.
-    tolerance_u = min(0.06 / (np.pi * model.aperture), 0.01)
-    search = _search_constants(model, line_grid(model), 1, [0], [*model.field, reach_u, tolerance_u])
-    return rows, (_single(elements), _single(line_table), lines.wrap_pair), 2 * model.elements, *search
+    max_step_u = MAX_NEWTON_STEP / POINTS_PER_FRINGE * 2 / model.aperture
+    tolerance_u = min(CONVERGED_PHASE_RAD / (np.pi * model.aperture), MAX_TOLERANCE)
+    return _with_search(
+        model,
+        line_grid(model),
+        channel_order=channel_order,
+        tables=(_single(elements), _single(line_table), lines.wrap_pair),
+        scratch_rows=2 * model.elements,
+        unit=1,
+        row_elevations=[0],
+        stage_params=[*model.field, max_step_u, tolerance_u],
+    )
 
 
-def plane_constants(model: ArrayModel, cells: Cells) -> Constants:
-    xyz = (model.xyz - model.xyz[0]) * [1, 1, model.coordinates == 2]  # On the horizon, heights do not matter.
-    differences = np.diff(np.eye(model.elements)[cells.pairs], axis=1)[:, 0]
-    baselines = differences @ xyz
-    weights, turns = np.linalg.pinv(baselines, rtol=THIN), cells.unwrapping_turns()
+def plane_constants(model: ArrayModel, cells: Cells) -> KernelConstants:
+    """The constants of `plane_kernel.py`, whose angles are in cycles."""
+    xyz = model.xyz - model.xyz[0]
+    if not model.elevation_deg:
+        xyz *= [1, 1, 0]  # On the horizon, heights do not matter.
+    incidence = np.diff(np.eye(model.elements)[cells.pairs], axis=1)[:, 0]  # [pairs, elements] of +1, −1 and 0.
+    baselines = incidence @ xyz
+    projection_weights = np.linalg.pinv(baselines, rtol=RANK_TOLERANCE)
     # The best fit is to the elements' phases, whose errors are independent, and not to the pairs'.
-    to_elements = np.linalg.pinv(differences)
-    fit_weights = np.linalg.pinv(to_elements @ baselines @ weights @ baselines, rtol=1e-9) @ to_elements
-    half_norms = 0.5 * np.sum((turns - turns @ weights.T @ baselines.T) ** 2, axis=1)
-    (earlier, _, signs), offsets = cells.wraps.T, turns @ fit_weights.T
-    score_steps = np.append(0, half_norms[1:] - half_norms[earlier])
-    cell_table = np.column_stack([np.append(0, signs), score_steps, offsets, 0.5 * np.sum(offsets**2, axis=1)])
-    normal = _normal(model, weights @ baselines)
-    # Near 1, (k² − 1) / 2 is the error in the length of k.
-    length_weight = 0.0 if normal.any() else np.linalg.svd(baselines, compute_uv=False)[model.coordinates] ** 2 / 2
+    to_elements = np.linalg.pinv(incidence)
+    fit_weights = np.linalg.pinv(to_elements @ baselines @ projection_weights @ baselines, rtol=1e-9) @ to_elements
+    deviations = _deviation_table(model)
+    tables = (
+        _single(_element_table(xyz)),
+        cells.pairs,
+        _single(np.column_stack([baselines, projection_weights.T, fit_weights.T])),
+        cells.wraps,
+        _single(_cell_table(cells, baselines, projection_weights, fit_weights)),
+        deviations,
+    )
 
-    elevations = model.grid(POINTS_PER_RIPPLE)[1] if model.elevation_deg else np.zeros(1)
-    is_one_sided = elevations[0] * elevations[-1] > 0 and np.ptp(xyz[:, 2]) < 1e-6
-    side, rows = (np.sign(elevations[0]), 2 * np.sin(elevations / 2) ** 2) if is_one_sided else (0, elevations)
-    low, high = (-4 * np.pi, 4 * np.pi) if model.is_all_round else model.limits[0]
-    # On the horizon, the error left after a Newton step is far less than the step. Off it, or with a measured
-    # response, the lobes are less even.
-    is_plain = not (model.elevation_deg or model.is_measured)
-    tolerance = min(0.06 / (TAU * model.aperture_wavelengths), 0.01) / (1 if is_plain else 5)
-    in_radians = np.array([low, high, rows.min(), rows.max(), np.abs(np.diff(rows)).max(initial=0), tolerance])
-    limits = [*in_radians / TAU, side, length_weight, *normal]
+    normal = _unspanned_normal(model, projection_weights @ baselines)
+    length_weight = 0.0
+    if not normal.any():  # The baselines measure all of k, so its length is a check. (k² − 1) / 2 is nearly its error.
+        length_weight = np.linalg.svd(baselines, compute_uv=False)[model.coordinates] ** 2 / 2
 
+    elevations_rad = model.grid(POINTS_PER_FRINGE)[1] if model.elevation_deg else np.zeros(1)
+    side = 0
+    row_elevations = elevations_rad
+    if elevations_rad[0] * elevations_rad[-1] > 0 and np.ptp(xyz[:, 2]) < FLAT_WAVELENGTHS:
+        # A flat array that looks to one side of itself is polished in 1 − cos ε.
+        side = np.sign(elevations_rad[0])
+        row_elevations = 2 * np.sin(elevations_rad / 2) ** 2
+
+    return _with_search(
+        model,
+        plane_grid(model, elevations_rad),
+        channel_order=np.arange(model.elements),
+        tables=tables,
+        # The pick keeps a row for each pair and cell, and the polish two tiles and the deviations.
+        scratch_rows=max(len(baselines) + len(cells), 4 * model.elements + deviations.shape[1]),
+        unit=TAU,
+        row_elevations=row_elevations / TAU,
+        stage_params=[*_polish_limits_rad(model, row_elevations) / TAU, side, length_weight, *normal],
+    )
+
+
+def _with_search(
+    model: ArrayModel,
+    grid: Grid,
+    *,
+    channel_order: Integers,
+    tables: tuple[NDArray[Any], ...],
+    scratch_rows: int,
+    unit: float,
+    row_elevations: ArrayLike,
+    stage_params: ArrayLike,
+) -> KernelConstants:
+    """Adds the constants of the search. `unit` is the kernel's unit of angle, in the model's first coordinate."""
+    knot_angles = np.pad(grid.points[::2] / unit, (0, PAD_KNOTS))
+    certain_share = (1 + model.highest_sidelobe) / 2
+    loop_params = [grid.step / unit, grid.rival_share, certain_share, model.is_all_round]
+    return KernelConstants(
+        channel_order,
+        tables,
+        scratch_rows,
+        steering=np.ascontiguousarray(grid.steering, np.complex64).view(np.float32),
+        knots=np.ascontiguousarray(grid.knots),
+        knot_directions=_single(np.stack(np.meshgrid(knot_angles, row_elevations), axis=-1).reshape(-1, 2)),
+        params=_single(np.append(loop_params, stage_params)),
+    )
+
+
+def _element_table(xyz: Floats) -> Floats:
+    """The `elements` of `plane_beam.py`: the positions, and the monomials that weight the beam's moments."""
     x, y, z = TAU * xyz.T
-    elements = np.column_stack([xyz, 1 + 0 * x, x, y, x * x, x * y, y * y, z, x * z, y * z, z * z, 0 * z, 0 * z])
+    padding = np.zeros_like(z)
+    first_moments = [np.ones_like(x), x, y]
+    second_moments = [x * x, x * y, y * y]
+    height_moments = [z, x * z, y * z]
+    return np.column_stack([xyz, *first_moments, *second_moments, *height_moments, z * z, padding, padding])
+
+
+def _cell_table(cells: Cells, baselines: Floats, projection_weights: Floats, fit_weights: Floats) -> Floats:
+    """The `cells` of `plane_kernel.py`."""
+    q = cells.unwrapping_turns()
+    half_norms = 0.5 * np.sum((q - q @ projection_weights.T @ baselines.T) ** 2, axis=1)
+    earlier, _, signs = cells.wraps.T
+    score_steps = np.append(0, half_norms[1:] - half_norms[earlier])
+    k_offsets = q @ fit_weights.T
+    return np.column_stack([np.append(0, signs), score_steps, k_offsets, 0.5 * np.sum(k_offsets**2, axis=1)])
+
+
+def _deviation_table(model: ArrayModel) -> Singles:
+    """A row for each angle, with six values for each element: the complex deviation and its two derivatives."""
     deviations = np.ascontiguousarray(model.deviation_table.transpose(0, 2, 1), np.complex64).view(np.float32)
     deviations = deviations.reshape(-1, 6 * model.elements)
-    own = (
-        _single(elements),
-        cells.pairs,
-        _single(np.column_stack([baselines, weights.T, fit_weights.T])),
-        cells.wraps,
-        _single(cell_table),
-        np.pad(deviations, ((0, 0), (0, -deviations.shape[1] % 4))),  # The kernel looks them up in fours.
-    )
-    # The pick keeps a row for each pair and cell, and the polish two tiles and the deviations.
-    scratch_rows = max(len(baselines) + len(cells), 4 * model.elements + own[-1].shape[1])
-    search = _search_constants(model, plane_grid(model, elevations), TAU, rows / TAU, limits)
-    return np.arange(model.elements), own, scratch_rows, *search
+    return np.pad(deviations, ((0, 0), (0, -deviations.shape[1] % 4)))  # The kernel looks them up in fours.
 
 
-def _normal(model: ArrayModel, spanned: Floats) -> Floats:
-    """The unit vector that the baselines do not feel, on the field's side of them, or 0 if they feel all."""
+def _polish_limits_rad(model: ArrayModel, row_elevations: Floats) -> Floats:
+    """The entries of a plane's `params` from `MIN_ANGLE` to `TOLERANCE`."""
+    min_angle, max_angle = (-4 * np.pi, 4 * np.pi) if model.is_all_round else model.limits[0]
+    elevation_step = np.abs(np.diff(row_elevations)).max(initial=0)
+    tolerance = min(CONVERGED_PHASE_RAD / (TAU * model.aperture_wavelengths), MAX_TOLERANCE)
+    if model.elevation_deg or model.is_measured:
+        tolerance /= GENERAL_TOLERANCE_DIVISOR
+    return np.array([min_angle, max_angle, row_elevations.min(), row_elevations.max(), elevation_step, tolerance])
+
+
+def _unspanned_normal(model: ArrayModel, projector: Floats) -> Floats:
+    """The unit vector normal to all baselines, on the field's side of them, or 0 if they span every direction.
+
+    `projector` projects on their span, so each of its eigenvalues is 0 or 1.
+    """
     dimensions = model.coordinates + 1
-    values, vectors = np.linalg.eigh(spanned[:dimensions, :dimensions])
-    normal = np.pad(vectors[:, 0], (0, 3 - dimensions)) * (values[0] < 0.5)
+    values, vectors = np.linalg.eigh(projector[:dimensions, :dimensions])
+    if values[0] >= 0.5:
+        return np.zeros(3)
+    normal = np.pad(vectors[:, 0], (0, 3 - dimensions))
     middle = unit_vectors(sum(model.fov_deg) / 2, model.middle_elevation_deg)
     return np.asarray(normal if normal @ middle >= 0 else -normal)
+
+
+def _single(values: ArrayLike) -> Singles:
+    return np.array(values, np.float32, order="C")

@@ -1,7 +1,8 @@
-"""The constants of the search's grid.
+"""The steering vectors of the grid search, prefiltered for spline interpolation of the beam.
 
-A beam aᴴx swings half as fast as its power. So the kernel forms beams only at every second point, the knots, and a
-spline gives all the points. The steering vectors at the knots are filtered to make up for the spline's smoothing.
+The complex beam aᴴx has half the bandwidth of its power. So the kernel forms beams only at every second grid point,
+the knots, and a short smoothing spline gives all the points. The steering vectors at the knots are prefiltered with the
+inverse of the spline's frequency response, so that its output matches the true beam.
 """
 
 import math
@@ -16,32 +17,47 @@ from ..arrays.layout import unit_vectors
 from ..arrays.line import LineArray
 from ..arrays.model import ArrayModel
 
-POINTS_PER_RIPPLE = 4
-#: A point on a knot adds this much of both neighbours, and one between two knots this much of the next ones out.
-#: With the latter's gain, the two smooth alike within 0.03 % up to a quarter turn from knot to knot.
-NEIGHBOUR_WEIGHT, OUTER_WEIGHT, BETWEEN_GAIN = 0.34062, 0.08659, 0.77389
+#: Grid points in each period of the beam power's fastest component.
+POINTS_PER_FRINGE = 4
+#: The longest Newton step of the polish, in grid steps. It must not leap over a peak.
+MAX_NEWTON_STEP = 0.75
+#: At a knot, the spline is that knot plus this much of both its neighbours.
+NEIGHBOUR_WEIGHT = 0.34062
+#: Between two knots, the spline is their sum plus this much of the next two outward, times `BETWEEN_GAIN`.
+OUTER_WEIGHT = 0.08659
+#: With this gain, the spline's responses at and between knots agree within 0.03 % up to a quarter cycle a knot.
+BETWEEN_GAIN = 0.77389
 #: A row of the grid needs two knots before its first point and two after its last, and has room for one more.
-SPARE_KNOTS = 5
-#: A plane's grid is made finer if the spline misses a steering vector by more than this, rms. A measured response is
-#: rougher than an ideal one, and known less well.
-IDEAL_ERROR, MEASURED_ERROR = 0.002, 0.01
-#: Of a plane's filter, on each side of the middle one.
+PAD_KNOTS = 5
+#: A plane's grid is made denser by these factors in turn, until the spline's error is small enough.
+DENSITY_FACTORS = (1, 1.25, 1.5, 2)
+#: The rms error allowed in an interpolated steering vector of ideal elements.
+MAX_IDEAL_ERROR = 0.002
+#: The same for a measured response, which is rougher than an ideal one, and known less well.
+MAX_MEASURED_ERROR = 0.01
+#: The taps of a plane's prefilter on each side of the middle one.
 HALF_TAPS = 8
-#: Half a grid step from its peak, the narrowest lobe keeps cos²(π/8) of its power.
-HALF_STEP_CEILING = 1.18
+#: In the prefilter's design, the weight of frequencies above those that the array can produce.
+OUT_OF_BAND_WEIGHT = 0.002
+#: Half a grid step from its peak, the narrowest lobe keeps cos²(π/8) of its power. This is the inverse, rounded up.
+SCALLOPING_LOSS = 1.18
+#: A lobe's ceiling may itself fall a little short of its peak, so it need reach only this share of the best power.
+CEILING_MARGIN = 0.995
 
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    #: [rows, 1 + vectors, elements]. A row's snapshots are turned by its first vector. Each other vector then gives
-    #: two knots with the same products: its own, and its conjugate's.
+    """The search grid, with one row for each elevation."""
+
+    #: [rows, 1 + vectors, elements]. A row's snapshots are first multiplied by the conjugate of its first vector. Each
+    #: other vector then gives two knots from the same products: one for the vector, and one for its conjugate.
     steering: Complexes
-    #: [vectors, 2]: those two knots.
+    #: [vectors, 2]: the indices of those two knots.
     knots: Integers
-    #: Of the points in a row, in the model's first coordinate.
+    #: The points of a row, in the model's first coordinate.
     points: Floats
     #: A lobe cannot win if its ceiling is under this share of the best power.
-    contending_share: float
+    rival_share: float
 
     @property
     def step(self) -> float:
@@ -49,80 +65,98 @@ class Grid:
 
 
 def line_grid(model: LineArray) -> Grid:
-    """Knots that lie equally far on both sides of a middle have conjugate vectors."""
-    (points,) = model.grid(POINTS_PER_RIPPLE)
-    step, half = points[1] - points[0], (points.size // 2 + SPARE_KNOTS) // 2
-    radians = np.pi * (np.sort(model.r) - (model.r.min() + model.r.max()) / 2)
-    on_knot, between = _smoothing(2 * step * radians)
-    outward = np.arange(half)
+    """A line's grid. Knots that lie equally far on both sides of the middle have conjugate steering vectors."""
+    (points,) = model.grid(POINTS_PER_FRINGE)
+    step_u = points[1] - points[0]
+    knots_each_side = (points.size // 2 + PAD_KNOTS) // 2
+    rad_per_u = np.pi * (np.sort(model.r) - (model.r.min() + model.r.max()) / 2)
+    # Each element adds a pure sinusoid in u to the beam, so the prefilter is only a gain for each element.
+    on_knot, between = _spline_response(2 * step_u * rad_per_u)
+    outward = np.arange(knots_each_side)
     # The first knot lies four points before the first point, and the middle is halfway along the knots.
-    u = np.append(points[0] + step * (2 * half - 5), step * (2 * outward + 1))
-    steering = np.exp(1j * np.outer(u, radians))
+    middle_u = points[0] + step_u * (2 * knots_each_side - 5)
+    steering = np.exp(1j * np.outer(np.append(middle_u, step_u * (2 * outward + 1)), rad_per_u))
     steering[1:] /= np.sqrt(on_knot * between)
     error = float(np.abs(np.sqrt(on_knot / between) - 1).max())
-    return Grid(steering[None], np.column_stack([half + outward, half - 1 - outward]), points, _share(error))
+    knots = np.column_stack([knots_each_side + outward, knots_each_side - 1 - outward])
+    return Grid(steering[None], knots, points, _rival_share(error))
 
 
-def plane_grid(model: ArrayModel, elevations: Floats) -> Grid:
-    """All round, ideal elements have conjugate vectors in opposite directions, but for their heights."""
-    for finer in (1, 1.25, 1.5, 2):
-        points = model.grid(POINTS_PER_RIPPLE * finer)[0]
-        if model.is_all_round:
+def plane_grid(model: ArrayModel, elevations_rad: Floats) -> Grid:
+    """All round, a plane's ideal elements have conjugate vectors in opposite directions, but for their heights."""
+    max_error = MAX_MEASURED_ERROR if model.is_measured else MAX_IDEAL_ERROR
+    for density in DENSITY_FACTORS:
+        points = model.grid(POINTS_PER_FRINGE * density)[0]
+        if model.is_all_round:  # A multiple of four points puts a knot opposite every knot.
             points = np.linspace(-np.pi, np.pi, 4 * math.ceil(points.size / 4), endpoint=False)
-        rows, errors = zip(*(_plane_row(model, points, elevation) for elevation in elevations), strict=True)
-        if max(errors) < (MEASURED_ERROR if model.is_measured else IDEAL_ERROR):
+        rows, errors = zip(*(_plane_row(model, points, elevation) for elevation in elevations_rad), strict=True)
+        if max(errors) < max_error:
             break
-    count = points.size // 2 + (0 if model.is_all_round else SPARE_KNOTS - 1)
+    last_knot = points.size // 2 + PAD_KNOTS - 1
+    count = points.size // 2 if model.is_all_round else last_knot
     if model.is_all_round and not model.is_measured:
         knots = np.arange(count).reshape(2, -1).T
-    else:
-        knots = np.column_stack([np.arange(count), np.full(count, points.size // 2 + SPARE_KNOTS - 1)])
-    share = _share(max(errors)) / (HALF_STEP_CEILING if elevations.size > 1 else 1)
-    return Grid(np.array(rows)[:, : 1 + len(knots)], knots, points, share)
+    else:  # The conjugates' beams are of no use, and all go to the last knot, which is padding.
+        knots = np.column_stack([np.arange(count), np.full(count, last_knot)])
+    rival_share = _rival_share(max(errors))
+    if elevations_rad.size > 1:  # A ceiling does not allow for a peak between two rows.
+        rival_share /= SCALLOPING_LOSS
+    return Grid(np.array(rows)[:, : 1 + len(knots)], knots, points, rival_share)
 
 
-def _plane_row(model: ArrayModel, points: Floats, elevation: float) -> tuple[Complexes, float]:
-    """A row of `Grid.steering` with all its knots, and the spline's worst error."""
+def _plane_row(model: ArrayModel, points: Floats, elevation_rad: float) -> tuple[Complexes, float]:
+    """A row of `Grid.steering` with all its knots, and the spline's worst rms error."""
     steps = np.arange(-4 - HALF_TAPS, points.size + 3 + HALF_TAPS)  # From the first knot to the last, and the taps.
-    angles_deg, elevation_deg = np.degrees(points[0] + (points[1] - points[0]) * steps), math.degrees(elevation)
-    rise = np.exp(2j * np.pi * model.xyz[:, 2] * math.sin(elevation))
-    # Beams swing slowest when their phase is taken from the middle of the smallest circle round the elements.
-    middle = np.exp(2j * np.pi * _middle(model.xyz[:, :2]) @ unit_vectors(angles_deg, elevation_deg)[:2])
-    exact = model.response(angles_deg, elevation_deg).T / np.outer(middle, rise)
-    knots = sliding_window_view(exact, _SHARPENING.size, axis=0)[::2] @ _SHARPENING
-    exact = exact[HALF_TAPS:-HALF_TAPS]
-    on_knot = knots[1:-1] + NEIGHBOUR_WEIGHT * (knots[:-2] + knots[2:]) - exact[2:-2:2]
-    between = BETWEEN_GAIN * (knots[1:-2] + knots[2:-1] + OUTER_WEIGHT * (knots[:-3] + knots[3:])) - exact[3:-3:2]
-    error = np.sqrt(np.mean(np.abs(np.concatenate([on_knot, between])) ** 2, axis=1)).max()
-    return np.vstack([rise, knots]), float(error)
+    angles_deg = np.degrees(points[0] + (points[1] - points[0]) * steps)
+    elevation_deg = math.degrees(elevation_rad)
+    height_phasors = np.exp(2j * np.pi * model.xyz[:, 2] * math.sin(elevation_rad))
+    # The beam's bandwidth is least with its phase centre at the centre of the smallest circle round the elements.
+    centre = _enclosing_circle_centre(model.xyz[:, :2])
+    centre_phasors = np.exp(2j * np.pi * centre @ unit_vectors(angles_deg, elevation_deg)[:2])
+    exact = model.response(angles_deg, elevation_deg).T / np.outer(centre_phasors, height_phasors)
+    knots = sliding_window_view(exact, _PREFILTER.size, axis=0)[::2] @ _PREFILTER
+    return np.vstack([height_phasors, knots]), _spline_error(knots, exact[HALF_TAPS:-HALF_TAPS])
 
 
-def _middle(xy: Floats) -> Floats:
-    """Of the smallest circle round the points, nearly: ever shorter steps toward the furthest."""
-    middle = np.zeros(2)
-    for steps in range(10, 40):
-        middle += (xy[np.argmax(np.sum((xy - middle) ** 2, axis=1))] - middle) / steps
-    return middle
+def _spline_error(knots: Complexes, exact: Complexes) -> float:
+    """The worst rms difference between the spline of these knots and the exact vectors at every point."""
+    on_knot = knots[1:-1] + NEIGHBOUR_WEIGHT * (knots[:-2] + knots[2:])
+    between = BETWEEN_GAIN * (knots[1:-2] + knots[2:-1] + OUTER_WEIGHT * (knots[:-3] + knots[3:]))
+    errors = np.concatenate([on_knot - exact[2:-2:2], between - exact[3:-3:2]])
+    return float(np.sqrt(np.mean(np.abs(errors) ** 2, axis=1)).max())
 
 
-def _smoothing(radians: Floats) -> tuple[Floats, Floats]:
-    """The spline's gains on a knot and between two, for a wave that turns so far from knot to knot."""
-    between = 2 * BETWEEN_GAIN * (np.cos(0.5 * radians) + OUTER_WEIGHT * np.cos(1.5 * radians))
-    return 1 + 2 * NEIGHBOUR_WEIGHT * np.cos(radians), between
+def _enclosing_circle_centre(xy: Floats) -> Floats:
+    """Approximates it by the Bădoiu-Clarkson iteration: ever shorter steps toward the furthest point."""
+    centre = np.zeros(2)
+    for divisor in range(10, 40):
+        furthest = xy[np.argmax(np.sum((xy - centre) ** 2, axis=1))]
+        centre += (furthest - centre) / divisor
+    return centre
 
 
-def _sharpening() -> Floats:
-    """Taps, a point apart, that undo the smoothing. Faster waves than the array's own count for little."""
-    radians = np.linspace(0, 2 * np.pi, 65)
-    on_knot, between = _smoothing(radians)
-    weights = np.where(radians <= np.pi / 2, 1, 0.002)
-    waves = np.cos(np.outer(radians / 2, np.arange(-HALF_TAPS, HALF_TAPS + 1)))
-    return np.linalg.lstsq(waves * weights[:, None], (on_knot + between) / (on_knot**2 + between**2) * weights)[0]
+def _spline_response(rad_per_knot: Floats) -> tuple[Floats, Floats]:
+    """The spline's frequency response on a knot, and between two."""
+    on_knot = 1 + 2 * NEIGHBOUR_WEIGHT * np.cos(rad_per_knot)
+    between = 2 * BETWEEN_GAIN * (np.cos(0.5 * rad_per_knot) + OUTER_WEIGHT * np.cos(1.5 * rad_per_knot))
+    return on_knot, between
 
 
-def _share(error: float) -> float:
-    """A ceiling may itself fall a little short, and a beam's error counts twice in its power."""
-    return max(0.995 - 2 * error, 0.0)
+def _design_prefilter() -> Floats:
+    """FIR taps, a grid point apart, that invert the spline's response. They are fitted by weighted least squares."""
+    rad_per_knot = np.linspace(0, 2 * np.pi, 65)
+    on_knot, between = _spline_response(rad_per_knot)
+    # The gain that brings both responses nearest to 1.
+    target = (on_knot + between) / (on_knot**2 + between**2)
+    weights = np.where(rad_per_knot <= np.pi / 2, 1, OUT_OF_BAND_WEIGHT)
+    cosines = np.cos(np.outer(rad_per_knot / 2, np.arange(-HALF_TAPS, HALF_TAPS + 1)))
+    return np.linalg.lstsq(cosines * weights[:, None], target * weights)[0]
 
 
-_SHARPENING = _sharpening()
+def _rival_share(beam_error: float) -> float:
+    """`Grid.rival_share` for this relative error of a beam, which counts twice in its power."""
+    return max(CEILING_MARGIN - 2 * beam_error, 0.0)
+
+
+#: The taps of a plane's prefilter.
+_PREFILTER = _design_prefilter()

@@ -1,4 +1,8 @@
-"""The compiled estimator of a line: project, polish, certify, and otherwise search. See docs/method.md."""
+"""The stages of the compiled estimator for a line of ideal elements. `loop.py` runs them; see also docs/method.md.
+
+The pick is phase-difference projection on the neighbouring pairs, and a least-squares fit of u = sin θ to the unwrapped
+phases. The polish is a safeguarded Newton's method on ln P, where P = |a(u)ᴴx|²: Δu = P·P′ / (P′² − P·P″).
+"""
 
 from typing import Any
 
@@ -23,102 +27,140 @@ from pdpdoa.common.simd.lanes import (
     store,
 )
 
-from .loop import SHARED_LIMITS, loop_kernel
+from .loop import LOOP_PARAMS, PolishLimits, Stages, loop_kernel
 from .tiles import times_conjugate
 
-#: Columns of `elements`: turns per unit of u, the same in radians and its square; and for the pair that ends at this
-#: element, its length in turns per unit of u and its weights in the projection and in the best fit of u.
-TURNS, RADIANS, RADIANS_SQUARED, PAIR_TURNS, PAIR_WEIGHT, FIT_WEIGHT = range(6)
-#: Columns of `lines`: the step in ‖p‖²/2 from the line before, and the u that unwrapping adds.
-SCORE_STEP, OFFSET_U = range(2)
-#: Entries of `limits`, after the loop's.
-LOW_U, HIGH_U, REACH_U, TOLERANCE_U = range(SHARED_LIMITS, SHARED_LIMITS + 4)
+#: The column of `elements` with the element's phase in cycles per unit of u, which is its position in wavelengths.
+CYCLES_PER_U = 0
+#: The column with the same in radians.
+RAD_PER_U = 1
+#: The column with the square of that.
+RAD_PER_U_SQUARED = 2
+#: The column with the length, in wavelengths, of the pair that ends at this element.
+BASELINE = 3
+#: The column with that pair's weight in the projection.
+PROJECTION_WEIGHT = 4
+#: The column with that pair's weight in the least-squares fit of u.
+FIT_WEIGHT = 5
+
+#: The column of `lines` with the increment of ‖p‖²/2 from the line before.
+SCORE_STEP = 0
+#: The column with the u that unwrapping adds on this line.
+OFFSET_U = 1
+
+#: The entry of `params` with the field's lower edge.
+MIN_U = LOOP_PARAMS
+#: The entry with its upper edge.
+MAX_U = LOOP_PARAMS + 1
+#: The entry with the longest Newton step.
+MAX_STEP_U = LOOP_PARAMS + 2
+#: The entry with the step below which the polish has converged.
+TOLERANCE_U = LOOP_PARAMS + 3
+
+#: The longest step shrinks by this factor in each iteration, which ends any oscillation between a lobe's two flanks.
+STEP_DECAY = 0.8
 
 
 @inline
-def _pick_line(x: Array, own: Any, limits: Array, projected: Array) -> tuple[Lanes, Lanes]:
-    """u by phase-difference projection on the neighbouring pairs."""
-    elements, lines, wrap_pair = own
-    along = fitted = splat(0.0)
+def _pick_line(x: Array, tables: Any, params: Array, projected: Array) -> tuple[Lanes, Lanes]:
+    """u by phase-difference projection, and an elevation of 0."""
+    elements, lines, wrap_pair = tables
+    along_u = fitted_u = splat(0.0)
     for n in range(1, len(elements)):
         real, imag = times_conjugate(load(x, 2 * n), load(x, 2 * n + 1), load(x, 2 * n - 2), load(x, 2 * n - 1))
-        phase = atan2_cycles(imag, real)
-        store(projected, n - 1, phase)
-        along += phase * elements[n, PAIR_WEIGHT]
-        fitted += phase * elements[n, FIT_WEIGHT]
+        phase_cycles = atan2_cycles(imag, real)
+        store(projected, n - 1, phase_cycles)
+        along_u += phase_cycles * elements[n, PROJECTION_WEIGHT]
+        fitted_u += phase_cycles * elements[n, FIT_WEIGHT]
+    # p̂ is the phase differences less their component along the baselines.
     for n in range(1, len(elements)):
-        store(projected, n - 1, load(projected, n - 1) - along * elements[n, PAIR_TURNS])
-    # Half the squared distance to line k is a constant plus p̂·q + ‖p‖²/2, and the next line's q
-    # is one greater in one pair.
-    score, best, offset = splat(0.0), splat(0.0), splat(lines[0, OFFSET_U])
+        store(projected, n - 1, load(projected, n - 1) - along_u * elements[n, BASELINE])
+    # Half the squared distance to line k is a constant plus p̂·q + ‖p‖²/2. The next line's q is one greater in one
+    # pair, so the scores are a running sum.
+    score = best_score = splat(0.0)
+    offset_u = splat(lines[0, OFFSET_U])
     for k in range(1, len(lines)):
         score += load(projected, wrap_pair[k - 1]) + lines[k, SCORE_STEP]
-        offset = select(score < best, lines[k, OFFSET_U], offset)
-        best = minimum(score, best)
-    return fitted + offset, splat(0.0)
+        offset_u = select(score < best_score, lines[k, OFFSET_U], offset_u)
+        best_score = minimum(score, best_score)
+    return fitted_u + offset_u, splat(0.0)
 
 
 @inline
 def _polish(
-    x: Array, own: Any, limits: Array, turned: Array, start: Any, moving: Mask, hopeless: Lanes, steps: int
+    x: Array, tables: Any, params: Array, rotated: Array, start: Any, active: Mask, min_power: Lanes, steps: int
 ) -> Any:
-    """Climb |a(u)ᴴx|² in the `moving` lanes. Returns the angle, no elevation, that power, and the unsettled lanes.
+    """Maximise P in the `active` lanes. Returns the angle, an elevation of 0, P, and the lanes not yet converged.
 
     Newton's method runs on the logarithm, which is nearly a parabola over most of a lobe.
-    A lane whose power stays below `hopeless` is given up.
+    A lane whose power stays below `min_power` is given up.
     """
-    elements, power = own[0], splat(0.0)
-    reach = splat(limits[REACH_U])
-    u = maximum(minimum(start[0], limits[HIGH_U]), limits[LOW_U])
+    elements = tables[0]
+    predicted_power = splat(0.0)
+    max_step = splat(params[MAX_STEP_U])
+    u = maximum(minimum(start[0], params[MAX_U]), params[MIN_U])
     for _ in range(steps):
         for n in range(len(elements)):
             real, imag = load(x, 2 * n), load(x, 2 * n + 1)
-            if elements[n, TURNS]:
-                sine, cosine = sincos_cycles(u * elements[n, TURNS])
+            if elements[n, CYCLES_PER_U]:
+                sine, cosine = sincos_cycles(u * elements[n, CYCLES_PER_U])
                 real, imag = times_conjugate(real, imag, cosine, sine)
-            store(turned, 2 * n, real)
-            store(turned, 2 * n + 1, imag)
+            store(rotated, 2 * n, real)
+            store(rotated, 2 * n + 1, imag)
+        # The moments of order 0, 1 and 2 of the rotated snapshot give the beam and its two derivatives.
         re0 = im0 = re1 = im1 = re2 = im2 = splat(0.0)
-        for n in range(len(elements)):  # A loop of its own, since one for both would not fit the registers.
-            real, imag = load(turned, 2 * n), load(turned, 2 * n + 1)
+        for n in range(len(elements)):  # A separate loop, since one for both would not fit the registers.
+            real, imag = load(rotated, 2 * n), load(rotated, 2 * n + 1)
             re0 += real
             im0 += imag
-            re1 += real * elements[n, RADIANS]
-            im1 += imag * elements[n, RADIANS]
-            re2 += real * elements[n, RADIANS_SQUARED]
-            im2 += imag * elements[n, RADIANS_SQUARED]
-        here = re0 * re0 + im0 * im0
-        slope = 2.0 * (re0 * im1 - im0 * re1)
-        bend = 2.0 * (re1 * re1 + im1 * im1 - re0 * re2 - im0 * im2)
-        concavity = slope * slope - bend * here
-        size = select(concavity > 0.0, minimum(fabs(slope * here / concavity), reach), reach)
-        target = maximum(minimum(u + copysign(size, slope), limits[HIGH_U]), limits[LOW_U])
+            re1 += real * elements[n, RAD_PER_U]
+            im1 += imag * elements[n, RAD_PER_U]
+            re2 += real * elements[n, RAD_PER_U_SQUARED]
+            im2 += imag * elements[n, RAD_PER_U_SQUARED]
+        power = re0 * re0 + im0 * im0
+        gradient = 2.0 * (re0 * im1 - im0 * re1)
+        hessian = 2.0 * (re1 * re1 + im1 * im1 - re0 * re2 - im0 * im2)
+        # Where ln P is not concave, Newton's step would lead downhill, so the longest step uphill is taken.
+        concavity = gradient * gradient - hessian * power
+        step_size = select(concavity > 0.0, minimum(fabs(gradient * power / concavity), max_step), max_step)
+        target = maximum(minimum(u + copysign(step_size, gradient), params[MAX_U]), params[MIN_U])
         step = target - u
-        u = select(moving, target, u)
-        power = select(moving, here + step * (slope + 0.5 * bend * step), power)
-        moving = moving & (fabs(step) > limits[TOLERANCE_U]) & (power > hopeless)
-        if not bits(moving):
+        u = select(active, target, u)
+        # A second-order Taylor series gives the power after the step.
+        predicted_power = select(active, power + step * (gradient + 0.5 * hessian * step), predicted_power)
+        active = active & (fabs(step) > params[TOLERANCE_U]) & (predicted_power > min_power)
+        if not bits(active):
             break
-        reach *= 0.8  # Ends any swinging between two flanks.
-    return asin_deg(u), splat(0.0), power, moving
+        max_step *= STEP_DECAY
+    return asin_deg(u), splat(0.0), predicted_power, active
 
 
 @inline
-def _doubt(x: Array, power: Lanes, energy: Lanes, certain_share: float) -> Mask:
+def _uncertified(x: Array, power: Lanes, energy: Lanes, certain_share: float) -> Mask:
     """The lanes in which another lobe might have more power. `certain_share` is (1 + ρ) / 2.
 
-    Noise in the elements' amplitudes lowers the coherence, but favours no lobe. So a second try weights the elements
-    by those amplitudes w, under which 1 − ρ shrinks at most by min(w) / mean(w).
+    Noise in the elements' amplitudes w lowers the coherence, but favours no lobe. So a second test weights the elements
+    by w, under which 1 − ρ shrinks at most by min(w) / mean(w). With W = Σw, it asks for W² − P < W·N·min(w)·(1 − ρ)/2.
     """
-    doubtful = invert(power >= energy * certain_share)
-    if not bits(doubtful):
-        return doubtful
-    summed, least = splat(0.0), splat(np.inf)
+    failed = invert(power >= energy * certain_share)
+    if not bits(failed):
+        return failed
+    amplitude_sum = splat(0.0)
+    min_amplitude = splat(np.inf)
     for n in range(len(x) // 2):
         amplitude = sqrt(load(x, 2 * n) * load(x, 2 * n) + load(x, 2 * n + 1) * load(x, 2 * n + 1))
-        summed, least = summed + amplitude, minimum(amplitude, least)
-    return doubtful & invert(power > summed * (summed - least * (len(x) // 2 * (1 - certain_share))))
+        amplitude_sum = amplitude_sum + amplitude
+        min_amplitude = minimum(amplitude, min_amplitude)
+    certain_power = amplitude_sum * (amplitude_sum - min_amplitude * (len(x) // 2 * (1 - certain_share)))
+    return failed & invert(power > certain_power)
 
 
-_OWN_TYPES = reads("float32", 2), reads("float32", 2), reads("int64")
-estimate = loop_kernel("estimate", _OWN_TYPES, (_pick_line, _polish, _doubt), (3, 8), 0.99)
+#: The Numba types of `elements`, `lines` and `wrap_pair`.
+_TABLE_TYPES = reads("float32", 2), reads("float32", 2), reads("int64")
+
+estimate = loop_kernel(
+    "estimate",
+    _TABLE_TYPES,
+    Stages(_pick_line, _polish, _uncertified),
+    PolishLimits(steps_after_pick=3, steps_in_search=8, min_rival_share=0.99),
+)

@@ -1,4 +1,7 @@
-"""The `pdp` method: feeds samples to the kernel that suits the array."""
+"""The `pdp` method: selects the kernel that suits the array, and feeds it snapshots in single precision.
+
+A large batch is shared among threads by work stealing.
+"""
 
 from collections import deque
 from concurrent.futures import ThreadPoolExecutor
@@ -14,7 +17,7 @@ from ..arrays.line import LineArray
 from ..arrays.model import ArrayModel
 from .constants import line_constants, plane_constants
 from .table import Table
-from .tiles import RUN, narrow
+from .tiles import RUN_SNAPSHOTS, to_complex64
 
 #: The angles and coherences of some snapshots, and perhaps their elevations.
 Columns = tuple[NDArray[np.float32], ...]
@@ -22,13 +25,13 @@ Columns = tuple[NDArray[np.float32], ...]
 NO_COLUMN = np.empty(0, np.float32)
 
 #: Snapshots converted at a time, so that the copy is still in cache when the kernel reads it.
-CONVERT_SNAPSHOTS = 4 * RUN
+CONVERT_SNAPSHOTS = 4 * RUN_SNAPSHOTS
 #: Snapshots in a thread's piece of work: a millisecond or so, far more than handing it over costs.
-THREAD_SNAPSHOTS = 64 * RUN
+THREAD_SNAPSHOTS = 64 * RUN_SNAPSHOTS
 
 
 def kernel_for(is_line: bool, has_elevation: bool, is_measured: bool) -> Function:
-    """Only its own module is imported."""
+    """The kernel for this kind of array. The other kernels' modules are not imported."""
     if is_line and not is_measured:
         from .line_kernel import estimate
 
@@ -39,7 +42,7 @@ def kernel_for(is_line: bool, has_elevation: bool, is_measured: bool) -> Functio
 
 
 class Pdp:
-    """Project, polish, certify, and otherwise search."""
+    """The maximum-likelihood direction of each snapshot: project, polish, certify, and otherwise search."""
 
     def __init__(self, model: ArrayModel, table: Table, threads: int = 1) -> None:
         self._threads = threads
@@ -52,24 +55,29 @@ class Pdp:
 
     def __call__(self, iq: NDArray[Any]) -> Columns:
         count = iq.shape[1]
-        room = -(-count // LANES) * LANES
-        elevation_deg = np.empty(room, np.float32) if self._has_elevation else NO_COLUMN
-        out = np.empty(room, np.float32), np.empty(room, np.float32), elevation_deg
+        padded_count = -(-count // LANES) * LANES  # The kernel writes whole tiles.
+        angle_deg = np.empty(padded_count, np.float32)
+        coherence = np.empty(padded_count, np.float32)
+        elevation_deg = np.empty(padded_count, np.float32) if self._has_elevation else NO_COLUMN
+        out = angle_deg, coherence, elevation_deg
         threads = min(self._threads, count // THREAD_SNAPSHOTS)
         if threads < 2:
             self._run(iq, out)
         else:
-            self._share_out(iq, out, threads)
-        columns = out[0][:count], out[1][:count]
+            self._run_in_threads(iq, out, threads)
+        columns = angle_deg[:count], coherence[:count]
         return (*columns, elevation_deg[:count]) if self._has_elevation else columns
 
-    def _share_out(self, iq: NDArray[Any], out: Columns, threads: int) -> None:
-        """Each thread has a stretch of its own, so that two never fault in one page, and then helps the others."""
-        starts = np.arange(0, iq.shape[1], THREAD_SNAPSHOTS)
-        stretches = [deque(part.tolist()) for part in np.array_split(starts, threads)]
+    def _run_in_threads(self, iq: NDArray[Any], out: Columns, threads: int) -> None:
+        """Each thread works forward through one contiguous segment, and then steals from the ends of the others.
 
-        def work(own: int) -> None:
-            for take in [stretches[own].popleft, *(stretch.pop for stretch in stretches)]:
+        Contiguous segments keep two threads from faulting in the same page.
+        """
+        starts = np.arange(0, iq.shape[1], THREAD_SNAPSHOTS)
+        segments = [deque(part.tolist()) for part in np.array_split(starts, threads)]
+
+        def work(thread: int) -> None:
+            for take in [segments[thread].popleft, *(segment.pop for segment in segments)]:
                 while True:
                     try:
                         start = take()
@@ -79,11 +87,12 @@ class Pdp:
                     self._run(iq[:, piece], tuple(column[piece] for column in out))
 
         with ThreadPoolExecutor(threads - 1) as pool:
-            helpers = pool.map(work, range(1, threads))
+            workers = pool.map(work, range(1, threads))
             work(0)
-            list(helpers)
+            list(workers)  # Raises what a worker has raised.
 
     def _run(self, iq: NDArray[Any], out: Columns) -> None:
+        """Runs the kernel, on a copy unless the rows are contiguous and aligned complex64."""
         if iq.dtype == np.complex64 and iq.strides[1] == iq.itemsize and iq.flags.aligned:
             self._kernel(iq, *self._constants, *out)
             return
@@ -93,5 +102,5 @@ class Pdp:
             if piece.itemsize == single.itemsize:
                 single[:] = piece
             else:
-                narrow(np.require(piece, np.complex128, "A"), single)
+                to_complex64(np.require(piece, np.complex128, "A"), single)
             self._kernel(single, *self._constants, *(column[start:] for column in out))

@@ -1,4 +1,8 @@
-"""Algorithm 2 of Chen, Ballal and Al-Naffouri (doi:10.1109/LWC.2021.3102402), as printed."""
+"""Phase-difference projection as printed: Algorithm 2 of Chen, Ballal and Al-Naffouri (doi:10.1109/LWC.2021.3102402).
+
+The wrapped phase differences ψ of all M pairs, whose lengths are d, are projected on the hyperplane normal to d:
+p̂ = ψ − d·(dᵀψ) / (dᵀd). The nearest of the K projection points p identifies the line, whose vector h unwraps ψ.
+"""
 
 import numpy as np
 
@@ -15,18 +19,18 @@ MAX_TABLE_ENTRIES = 20_000_000
 class PaperPdp:
     """Project the wrapped phase differences of all pairs, and unwrap by the nearest line."""
 
-    def __init__(self, geometry: LineArray) -> None:
-        pairs = all_pairs(geometry)
-        count = count_lines(geometry, pairs)
+    def __init__(self, model: LineArray) -> None:
+        pairs = all_pairs(model)
+        count = count_lines(model, pairs)
         if count * len(pairs) > MAX_TABLE_ENTRIES:
             raise InputError(
                 f'method "pdp-paper" needs {count:,} lines of {len(pairs):,} pairs for this array, over its '
                 f'limit of {MAX_TABLE_ENTRIES:,} entries; use "pdp"'
             )
-        lines = Lines.build(geometry, pairs)
-        self.width = count
+        lines = Lines.build(model, pairs)
+        self.values_per_snapshot = count
         self._pairs = pairs
-        self._d = geometry.r[pairs[:, 1]] - geometry.r[pairs[:, 0]]
+        self._d = model.r[pairs[:, 1]] - model.r[pairs[:, 0]]
         self._p = 2 * np.pi * lines.projection_points_turns()
         self._h = 2 * np.pi * lines.unwrapping_turns()
         self._p_squared = np.sum(self._p**2, axis=1)

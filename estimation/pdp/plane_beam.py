@@ -1,7 +1,9 @@
-"""A plane's power |aᴴx|² in one direction, with its first and second derivatives.
+"""A plane's beam power P = |B|² in one direction, with its analytic gradient and Hessian. The beam is B = aᴴx.
 
-Sums of the turned snapshot, weighted by the elements' coordinates and their products, give all of them. They are
-then rotated from x and y to the axes toward the source and across. A complex value is a pair of lanes.
+∂P/∂i = 2·Re(B*·∂B/∂i), and ∂²P/∂i∂j = 2·Re(∂B*/∂i · ∂B/∂j + B*·∂²B/∂i∂j). All derivatives of B are combinations of
+the moments of the rotated snapshot conj(aₙ)·xₙ: its sums weighted by the elements' coordinates and their products.
+The moments are taken in x and y, and then resolved along the radial axis, toward the source, and the tangential one.
+In names, `az` is the angle (azimuth) and `el` the elevation.
 """
 
 import math
@@ -15,132 +17,167 @@ from pdpdoa.common.simd.lanes import Array, Lanes, load, look_up, maximum, minim
 
 from .tiles import times_conjugate
 
-#: Columns of `elements`, in threes: x, y and z in wavelengths; and then in radians 1, x, y; xx, xy, yy; z, xz, yz; zz.
-POSITION, FIRST, SECOND, UPWARD, UPWARD_SQUARED = range(0, 15, 3)
+#: The first of three columns of `elements`: x, y and z in wavelengths.
+POSITION = 0
+#: The next three: 1, x and y, which weight the moments of order 0 and 1. From here on, a wavelength is 2π.
+FIRST_MOMENTS = 3
+#: The next three: xx, xy and yy.
+SECOND_MOMENTS = 6
+#: The next three: z, xz and yz.
+HEIGHT_MOMENTS = 9
+#: The last three: zz and padding.
+HEIGHT_SQUARED_MOMENT = 12
+#: Radians in a cycle.
 TAU = 2 * math.pi
 
-Pair = Any
+#: A complex value in each lane, as a tuple of its real and imaginary parts.
+ComplexLanes = Any
 
 
 @inline
-def _mix(a: Pair, p: Lanes, b: Pair, q: Lanes) -> Pair:
+def _combine(a: ComplexLanes, p: Lanes, b: ComplexLanes, q: Lanes) -> ComplexLanes:
+    """a·p + b·q."""
     return a[0] * p + b[0] * q, a[1] * p + b[1] * q
 
 
 @inline
-def _dot(a: Pair, b: Pair) -> Lanes:
-    """The real part of a* b."""
+def _dot(a: ComplexLanes, b: ComplexLanes) -> Lanes:
+    """Re(a*·b)."""
     return a[0] * b[0] + a[1] * b[1]
 
 
 @inline
-def _cross(a: Pair, b: Pair) -> Lanes:
-    """Its imaginary part."""
+def _cross(a: ComplexLanes, b: ComplexLanes) -> Lanes:
+    """Im(a*·b)."""
     return a[0] * b[1] - a[1] * b[0]
 
 
 @inline
-def _sums(turned: Array, first: int, elements: Array, column: int) -> tuple[Pair, Pair, Pair]:
-    """Of the rows from `first` on, weighted by three columns. More at once would not fit the registers."""
-    a = b = c = d = e = f = splat(0.0)
+def _moments(
+    rotated: Array, first_row: int, elements: Array, column: int
+) -> tuple[ComplexLanes, ComplexLanes, ComplexLanes]:
+    """The sums of the snapshot at `first_row`, weighted by three columns. More at once would not fit the registers."""
+    re0 = im0 = re1 = im1 = re2 = im2 = splat(0.0)
     for n in range(len(elements)):
-        real, imag = load(turned, first + 2 * n), load(turned, first + 2 * n + 1)
-        p, q, r = elements[n, column], elements[n, column + 1], elements[n, column + 2]
-        a, b, c, d, e, f = a + real * p, b + imag * p, c + real * q, d + imag * q, e + real * r, f + imag * r
-    return (a, b), (c, d), (e, f)
+        real, imag = load(rotated, first_row + 2 * n), load(rotated, first_row + 2 * n + 1)
+        weight0, weight1, weight2 = elements[n, column], elements[n, column + 1], elements[n, column + 2]
+        re0, im0 = re0 + real * weight0, im0 + imag * weight0
+        re1, im1 = re1 + real * weight1, im1 + imag * weight1
+        re2, im2 = re2 + real * weight2, im2 + imag * weight2
+    return (re0, im0), (re1, im1), (re2, im2)
 
 
 @inline
-def _deviate(table: Array, angle: Lanes, height: int, scratch: Array) -> Pair:
-    """Turn the snapshot by a measured deviation too, and put it after itself as turned by the deviation's slope.
+def _apply_deviation(table: Array, angle_cycles: Lanes, x_rows: int, scratch: Array) -> ComplexLanes:
+    """Apply a measured deviation d, from a second-order Taylor series about the table's nearest angle.
 
-    Returns its sum as turned by the deviation's bend.
+    The rotated snapshot y is in the first `x_rows` of `scratch`. It is replaced by y·conj(d), and y·conj(d′) is put
+    after it. Returns the sum of y·conj(d″).
     """
-    place = (angle - rint(angle) + 0.5) * (len(table) - 1)
-    knot = minimum(maximum(rint(place), 0.0), len(table) - 1)  # This also makes a number of NaN.
-    beyond = (place - knot) * (TAU / (len(table) - 1))
+    index = (angle_cycles - rint(angle_cycles) + 0.5) * (len(table) - 1)
+    nearest = minimum(maximum(rint(index), 0.0), len(table) - 1)  # This also makes a valid index of NaN.
+    offset_rad = (index - nearest) * (TAU / (len(table) - 1))
     for column in range(0, table.shape[1], 4):
-        values = look_up(table, knot, column)
-        store(scratch, 2 * height + column, values[0])
-        store(scratch, 2 * height + column + 1, values[1])
-        store(scratch, 2 * height + column + 2, values[2])
-        store(scratch, 2 * height + column + 3, values[3])
-    real_bend = imag_bend = splat(0.0)
-    for row in range(0, height, 2):
-        at, real, imag = 2 * height + 3 * row, load(scratch, row), load(scratch, row + 1)
-        c2, s2 = load(scratch, at + 4), load(scratch, at + 5)
-        c1, s1 = load(scratch, at + 2) + beyond * c2, load(scratch, at + 3) + beyond * s2
-        c0 = load(scratch, at) + beyond * (c1 - 0.5 * beyond * c2)
-        s0 = load(scratch, at + 1) + beyond * (s1 - 0.5 * beyond * s2)
-        (a, b), (c, d) = times_conjugate(real, imag, c0, s0), times_conjugate(real, imag, c1, s1)
-        store(scratch, row, a)
-        store(scratch, row + 1, b)
-        store(scratch, height + row, c)
-        store(scratch, height + row + 1, d)
-        real_bend, imag_bend = real_bend + real * c2 + imag * s2, imag_bend + imag * c2 - real * s2
-    return real_bend, imag_bend
+        values = look_up(table, nearest, column)
+        store(scratch, 2 * x_rows + column, values[0])
+        store(scratch, 2 * x_rows + column + 1, values[1])
+        store(scratch, 2 * x_rows + column + 2, values[2])
+        store(scratch, 2 * x_rows + column + 3, values[3])
+    real_sum = imag_sum = splat(0.0)
+    for row in range(0, x_rows, 2):
+        at = 2 * x_rows + 3 * row
+        real, imag = load(scratch, row), load(scratch, row + 1)
+        d2_real, d2_imag = load(scratch, at + 4), load(scratch, at + 5)
+        d1_real = load(scratch, at + 2) + offset_rad * d2_real
+        d1_imag = load(scratch, at + 3) + offset_rad * d2_imag
+        d0_real = load(scratch, at) + offset_rad * (d1_real - 0.5 * offset_rad * d2_real)
+        d0_imag = load(scratch, at + 1) + offset_rad * (d1_imag - 0.5 * offset_rad * d2_imag)
+        times_d0 = times_conjugate(real, imag, d0_real, d0_imag)
+        times_d1 = times_conjugate(real, imag, d1_real, d1_imag)
+        store(scratch, row, times_d0[0])
+        store(scratch, row + 1, times_d0[1])
+        store(scratch, x_rows + row, times_d1[0])
+        store(scratch, x_rows + row + 1, times_d1[1])
+        real_sum = real_sum + real * d2_real + imag * d2_imag
+        imag_sum = imag_sum + imag * d2_real - real * d2_imag
+    return real_sum, imag_sum
 
 
 def beam_function(general: bool) -> Function:
-    def beam(x: Array, elements: Array, table: Array, scratch: Array, angle: Lanes, tilt: Any, is_flat: bool) -> Any:
-        """|aᴴx|², its slopes by angle and by elevation, and its bends by angle, both and elevation, in radians.
+    """Unless `general`, the function serves only ideal elements on the horizon, and the compiler drops the rest."""
 
-        `tilt` is the elevation's sine and cosine. If `is_flat`, 1 − cos ε takes the elevation's place.
+    def beam_power(
+        x: Array, elements: Array, deviations: Array, scratch: Array, angle_cycles: Lanes, sincos_el: Any, is_flat: bool
+    ) -> Any:
+        """P, its gradient (az, el), and its Hessian (az az, az el, el el), with respect to radians.
+
+        If `is_flat`, the second coordinate is 1 − cos ε in place of the elevation ε.
         """
-        (sine, cosine), (up, level), zero = sincos_cycles(angle), tilt, splat(0.0)
-        kx, ky, back = sine * level, cosine * level, zero - sine
-        store(scratch, 0, load(x, 0))  # Positions are from the first element.
+        sin_az, cos_az = sincos_cycles(angle_cycles)
+        sin_el, cos_el = sincos_el
+        zero = splat(0.0)
+        kx, ky = sin_az * cos_el, cos_az * cos_el
+        minus_sin_az = zero - sin_az
+        store(scratch, 0, load(x, 0))  # Positions are from the first element, so it needs no rotation.
         store(scratch, 1, load(x, 1))
         for n in range(1, len(elements)):
-            turns = kx * elements[n, POSITION] + ky * elements[n, POSITION + 1]
-            wave_sine, wave_cosine = sincos_cycles(turns + up * elements[n, POSITION + 2] if general else turns)
-            real, imag = times_conjugate(load(x, 2 * n), load(x, 2 * n + 1), wave_cosine, wave_sine)
+            cycles = kx * elements[n, POSITION] + ky * elements[n, POSITION + 1]
+            sine, cosine = sincos_cycles(cycles + sin_el * elements[n, POSITION + 2] if general else cycles)
+            real, imag = times_conjugate(load(x, 2 * n), load(x, 2 * n + 1), cosine, sine)
             store(scratch, 2 * n, real)
             store(scratch, 2 * n + 1, imag)
-        is_measured, deviation_bend = len(table) > 0, (zero, zero)
+        is_measured = len(deviations) > 0
+        d2_sum = zero, zero
         if general and is_measured:
-            deviation_bend = _deviate(table, angle, len(x), scratch)
+            d2_sum = _apply_deviation(deviations, angle_cycles, len(x), scratch)
 
-        # The beam's slopes are −j times `by1` and `by2`.
-        first = np.int64(0)
-        total, by_x, by_y = _sums(scratch, first, elements, np.uint8(FIRST))
-        by_xx, by_xy, by_yy = _sums(scratch, first, elements, np.uint8(SECOND))
-        toward, across = _mix(by_x, sine, by_y, cosine), _mix(by_x, cosine, by_y, back)
-        xx, xy, yy = _dot(total, by_xx), _dot(total, by_xy), _dot(total, by_yy)
-        across_x, across_y = xx * cosine - xy * sine, xy * cosine - yy * sine
-        across_across, outward = across_x * cosine - across_y * sine, _cross(total, toward)
-        by1 = across[0] * level, across[1] * level
-        bend1 = zero - level * (across_across * level + outward)
+        # `first_az` is j·∂B/∂az and `second_az` is Re(B*·∂²B/∂az²), and likewise for the elevation. The casts keep
+        # Numba from compiling `_moments` once for each literal.
+        row_0 = np.int64(0)
+        beam, moment_x, moment_y = _moments(scratch, row_0, elements, np.uint8(FIRST_MOMENTS))
+        moment_xx, moment_xy, moment_yy = _moments(scratch, row_0, elements, np.uint8(SECOND_MOMENTS))
+        radial = _combine(moment_x, sin_az, moment_y, cos_az)
+        tangential = _combine(moment_x, cos_az, moment_y, minus_sin_az)
+        xx, xy, yy = _dot(beam, moment_xx), _dot(beam, moment_xy), _dot(beam, moment_yy)
+        tangential_x = xx * cos_az - xy * sin_az
+        tangential_y = xy * cos_az - yy * sin_az
+        tangential_squared = tangential_x * cos_az - tangential_y * sin_az
+        radial_cross = _cross(beam, radial)
+        first_az = tangential[0] * cos_el, tangential[1] * cos_el
+        second_az = zero - cos_el * (tangential_squared * cos_el + radial_cross)
         if not general:
-            return _dot(total, total), 2.0 * _cross(total, by1), zero, 2.0 * (_dot(by1, by1) + bend1), zero, zero
+            power = _dot(beam, beam)
+            return power, 2.0 * _cross(beam, first_az), zero, 2.0 * (_dot(first_az, first_az) + second_az), zero, zero
 
-        inward, upward = (splat(1.0), zero) if is_flat else (up, level)  # How k moves with the elevation.
-        by2 = zero - toward[0], zero - toward[1]
-        both = inward * (level * (across_x * sine + across_y * cosine) - _cross(total, across))
-        bend2 = inward * inward * (across_across - xx - yy)
+        # The derivative of the unit vector k by the second coordinate: toward the vertical axis, and along it.
+        k_inward, k_upward = (splat(1.0), zero) if is_flat else (sin_el, cos_el)
+        first_el = zero - radial[0], zero - radial[1]
+        second_mixed = k_inward * (cos_el * (tangential_x * sin_az + tangential_y * cos_az) - _cross(beam, tangential))
+        second_el = k_inward * k_inward * (tangential_squared - xx - yy)
         if not is_flat:
-            by_z, by_xz, by_yz = _sums(scratch, first, elements, np.uint8(UPWARD))
-            xz, yz = _dot(total, by_xz), _dot(total, by_yz)
-            zz = _dot(total, _sums(scratch, first, elements, np.uint8(UPWARD_SQUARED))[0])
-            by2 = _mix(toward, zero - inward, by_z, upward)
-            both -= level * upward * (xz * cosine - yz * sine)
-            bend2 += upward * (2.0 * inward * (xz * sine + yz * cosine) - upward * zz)
-            bend2 -= level * outward + up * _cross(total, by_z)
-        if is_measured:
-            slope, by_x, by_y = _sums(scratch, len(x), elements, np.uint8(FIRST))
-            x_part, y_part = _cross(total, by_x), _cross(total, by_y)
-            by1 = by1[0] - slope[1], by1[1] + slope[0]
-            bend1 += _dot(total, deviation_bend) + 2.0 * (x_part * ky - y_part * kx)
-            both -= inward * (x_part * sine + y_part * cosine)
+            moment_z, moment_xz, moment_yz = _moments(scratch, row_0, elements, np.uint8(HEIGHT_MOMENTS))
+            xz, yz = _dot(beam, moment_xz), _dot(beam, moment_yz)
+            zz = _dot(beam, _moments(scratch, row_0, elements, np.uint8(HEIGHT_SQUARED_MOMENT))[0])
+            first_el = _combine(radial, zero - k_inward, moment_z, k_upward)
+            second_mixed -= cos_el * k_upward * (xz * cos_az - yz * sin_az)
+            second_el += k_upward * (2.0 * k_inward * (xz * sin_az + yz * cos_az) - k_upward * zz)
+            second_el -= cos_el * radial_cross + sin_el * _cross(beam, moment_z)
+        if is_measured:  # The product rule adds the terms in the deviation's derivatives d′ and d″.
+            d1_sum, d1_moment_x, d1_moment_y = _moments(scratch, len(x), elements, np.uint8(FIRST_MOMENTS))
+            d1_x, d1_y = _cross(beam, d1_moment_x), _cross(beam, d1_moment_y)
+            first_az = first_az[0] - d1_sum[1], first_az[1] + d1_sum[0]
+            second_az += _dot(beam, d2_sum) + 2.0 * (d1_x * ky - d1_y * kx)
+            second_mixed -= k_inward * (d1_x * sin_az + d1_y * cos_az)
             if not is_flat:
-                both += upward * _cross(total, _sums(scratch, len(x), elements, np.uint8(UPWARD))[0])
+                d1_moment_z = _moments(scratch, len(x), elements, np.uint8(HEIGHT_MOMENTS))[0]
+                second_mixed += k_upward * _cross(beam, d1_moment_z)
         return (
-            _dot(total, total),
-            2.0 * _cross(total, by1),
-            2.0 * _cross(total, by2),
-            2.0 * (_dot(by1, by1) + bend1),
-            2.0 * (_dot(by1, by2) + both),
-            2.0 * (_dot(by2, by2) + bend2),
+            _dot(beam, beam),
+            2.0 * _cross(beam, first_az),
+            2.0 * _cross(beam, first_el),
+            2.0 * (_dot(first_az, first_az) + second_az),
+            2.0 * (_dot(first_az, first_el) + second_mixed),
+            2.0 * (_dot(first_el, first_el) + second_el),
         )
 
-    return inline(beam)
+    return inline(beam_power)

@@ -1,10 +1,14 @@
-"""The compiled estimator of a plane: project, polish, certify, and otherwise search. See docs/method.md.
+"""The stages of the compiled estimator for a plane or a measured array. `loop.py` runs them; see also docs/method.md.
 
-One source gives two kernels. The plain one is for ideal elements and the horizon, and the compiler drops from it
-all that only elevation and a measured response need. Angles are in turns.
+The pick is phase-difference projection on a spanning tree of pairs, and a least-squares fit of the unit vector k to the
+unwrapped phases. The polish is a safeguarded Newton's method on ln |aᴴx|², in angle (`az`) and elevation (`el`), both
+in cycles.
 
-A flat array feels only cos ε, so near its horizon Newton's steps in ε would settle slowly. If it looks to one side of
-itself, the kernel's elevation is 1 − cos ε instead, as if that were radians.
+This code gives two kernels. The general one serves elevations and a measured response. The plain one is for ideal
+elements and the horizon, and the compiler drops the rest from it.
+
+A flat array measures only cos ε, so near its horizon Newton's method in ε would converge slowly. If it looks to one
+side of itself, the kernel's elevation is 1 − cos ε instead, as if that were radians.
 """
 
 import math
@@ -33,145 +37,219 @@ from pdpdoa.common.simd.lanes import (
     store,
 )
 
-from .loop import GRID_STEP, SHARED_LIMITS, loop_kernel
+from .grid import MAX_NEWTON_STEP
+from .loop import GRID_STEP, LOOP_PARAMS, PolishLimits, Stages, loop_kernel
 from .plane_beam import TAU, beam_function
 from .tiles import times_conjugate
 
-#: Columns of `pairs`: the baseline in wavelengths, and the pair's weights in the projection and in the best fit of k.
-BASELINE, WEIGHT, FIT_WEIGHT = 0, 3, 6
-#: Columns of `cells`: the wrap's sign, the step in ‖p‖²/2 from the earlier cell, the k that unwrapping adds, and half
-#: its square.
-SIGN, SCORE_STEP, OFFSET, HALF_SQUARE = 0, 1, 2, 5
-#: Entries of `limits`, after the loop's. The side is 1 or −1 for a flat array that looks only up or only down, and
-#: else 0. The normal is the direction that the baselines do not span, or 0.
-LOW, HIGH, LOWEST, HIGHEST, RISE, TOLERANCE, SIDE, LENGTH_WEIGHT, NORMAL = range(SHARED_LIMITS, SHARED_LIMITS + 9)
+#: The first of three columns of `pairs`, for x, y and z: the baseline in wavelengths.
+BASELINE = 0
+#: The next three: the pair's weights in the projection.
+PROJECTION_WEIGHT = 3
+#: The last three: its weights in the least-squares fit of k.
+FIT_WEIGHT = 6
+
+#: The column of `cells` with the sign of the wrap from the earlier cell.
+SIGN = 0
+#: The column with the increment of ‖p‖²/2 from that cell.
+SCORE_STEP = 1
+#: The first of three columns with the k that unwrapping adds.
+K_OFFSET = 2
+#: The column with half the squared length of that k.
+HALF_OFFSET_SQUARED = 5
+
+#: The entry of `params` with the field's lowest angle.
+MIN_ANGLE = LOOP_PARAMS
+#: The entry with its highest angle.
+MAX_ANGLE = LOOP_PARAMS + 1
+#: The entry with its lowest elevation.
+MIN_ELEVATION = LOOP_PARAMS + 2
+#: The entry with its highest elevation.
+MAX_ELEVATION = LOOP_PARAMS + 3
+#: The entry with the grid's largest step of elevation, which is 0 for the horizon only.
+ELEVATION_STEP = LOOP_PARAMS + 4
+#: The entry with the step below which the polish has converged.
+TOLERANCE = LOOP_PARAMS + 5
+#: The entry that is 1 or −1 for a flat array that looks only up or only down, and otherwise 0.
+SIDE = LOOP_PARAMS + 6
+#: The entry with the weight of the penalty on a k that is no unit vector, or 0 for none.
+LENGTH_WEIGHT = LOOP_PARAMS + 7
+#: The first of three entries with the unit vector normal to all baselines, or 0 if there is none.
+NORMAL = LOOP_PARAMS + 8
+
+#: The longest step of angle is divided by cos ε, but by no less than this.
+MIN_COS_ELEVATION = 0.01
+#: The longest step of angle, even at the zenith.
+MAX_ANGLE_STEP_CYCLES = 0.15
+#: The limits of the plain kernel's polish.
+PLAIN_LIMITS = PolishLimits(steps_after_pick=3, steps_in_search=8, min_rival_share=0.99)
+#: The limits of the general kernel's polish.
+GENERAL_LIMITS = PolishLimits(steps_after_pick=10, steps_in_search=20, min_rival_share=0.9)
 
 
 @inline
-def _pick_cell(x: Array, own: Any, limits: Array, scratch: Array) -> tuple[Lanes, Lanes, Lanes]:
-    """k by phase-difference projection on the tree's pairs."""
-    _, ends, pairs, wraps, cells, _ = own
+def _pick_cell(x: Array, tables: Any, params: Array, scratch: Array) -> tuple[Lanes, Lanes, Lanes]:
+    """k by phase-difference projection. `scratch` gets a row for each pair, and then a row for each cell's score."""
+    _, pair_elements, pairs, wraps, cells, _ = tables
     for m in range(len(pairs)):
-        one, other = 2 * ends[m, 1], 2 * ends[m, 0]
+        one, other = 2 * pair_elements[m, 1], 2 * pair_elements[m, 0]
         real, imag = times_conjugate(load(x, one), load(x, one + 1), load(x, other), load(x, other + 1))
         store(scratch, m, atan2_cycles(imag, real))
     px = py = pz = kx = ky = kz = splat(0.0)
     for m in range(len(pairs)):
-        phase = load(scratch, m)
-        px, kx = px + phase * pairs[m, WEIGHT], kx + phase * pairs[m, FIT_WEIGHT]
-        py, ky = py + phase * pairs[m, WEIGHT + 1], ky + phase * pairs[m, FIT_WEIGHT + 1]
-        pz, kz = pz + phase * pairs[m, WEIGHT + 2], kz + phase * pairs[m, FIT_WEIGHT + 2]
+        phase_cycles = load(scratch, m)
+        px += phase_cycles * pairs[m, PROJECTION_WEIGHT]
+        py += phase_cycles * pairs[m, PROJECTION_WEIGHT + 1]
+        pz += phase_cycles * pairs[m, PROJECTION_WEIGHT + 2]
+        kx += phase_cycles * pairs[m, FIT_WEIGHT]
+        ky += phase_cycles * pairs[m, FIT_WEIGHT + 1]
+        kz += phase_cycles * pairs[m, FIT_WEIGHT + 2]
+    # p̂ is the phase differences less their component in the span of the baselines.
     for m in range(len(pairs)):
         along = px * pairs[m, BASELINE] + py * pairs[m, BASELINE + 1] + pz * pairs[m, BASELINE + 2]
         store(scratch, m, load(scratch, m) - along)
-    # Half the squared distance from a cell is a constant plus p̂·q + ‖p‖²/2. A k that is no unit vector adds to it.
+    # Half the squared distance from a cell is a constant plus p̂·q + ‖p‖²/2. A k that is no unit vector adds a penalty
+    # on its length error, (‖k‖² − 1) / 2.
     score = nearest = index = splat(0.0)
-    best, own_excess = splat(np.inf), 0.5 * (kx * kx + ky * ky + kz * kz - 1.0)
+    best_score = splat(np.inf)
+    wrapped_length_error = 0.5 * (kx * kx + ky * ky + kz * kz - 1.0)
     for cell in range(len(cells)):
-        if cell:
-            wrap = load(scratch, wraps[cell - 1, 1]) * cells[cell, SIGN] + cells[cell, SCORE_STEP]
-            score = load(scratch, len(pairs) + wraps[cell - 1, 0]) + wrap
+        if cell > 0:
+            increment = load(scratch, wraps[cell - 1, 1]) * cells[cell, SIGN] + cells[cell, SCORE_STEP]
+            score = load(scratch, len(pairs) + wraps[cell - 1, 0]) + increment
         store(scratch, len(pairs) + cell, score)
-        if limits[LENGTH_WEIGHT]:
-            excess = own_excess + cells[cell, HALF_SQUARE] + kx * cells[cell, OFFSET]
-            excess = excess + ky * cells[cell, OFFSET + 1] + kz * cells[cell, OFFSET + 2]
-            score += excess * excess * limits[LENGTH_WEIGHT]
-        nearest, best, index = select(score < best, index, nearest), minimum(score, best), index + 1.0
-    offset = look_up(cells, nearest, OFFSET)
+        if params[LENGTH_WEIGHT]:
+            length_error = wrapped_length_error + cells[cell, HALF_OFFSET_SQUARED] + kx * cells[cell, K_OFFSET]
+            length_error = length_error + ky * cells[cell, K_OFFSET + 1] + kz * cells[cell, K_OFFSET + 2]
+            score += length_error * length_error * params[LENGTH_WEIGHT]
+        nearest = select(score < best_score, index, nearest)
+        best_score = minimum(score, best_score)
+        index = index + 1.0
+    offset = look_up(cells, nearest, K_OFFSET)
     return kx + offset[0], ky + offset[1], kz + offset[2]
 
 
 @inline
-def _step(value: Lanes, slope: Lanes, concavity: Lanes, reach: Lanes, low: float, high: float) -> Lanes:
-    """Newton's step uphill, no longer than `reach` and not out of the field."""
-    size = select(concavity > 0.0, minimum(fabs(slope / concavity), reach), reach)
-    return maximum(minimum(value + copysign(size, slope), high), low) - value
+def _newton_step(value: Lanes, gradient: Lanes, concavity: Lanes, max_step: Lanes, low: float, high: float) -> Lanes:
+    """Newton's step uphill, within `max_step` and the field. Where there is no concavity, it is the longest step."""
+    size = select(concavity > 0.0, minimum(fabs(gradient / concavity), max_step), max_step)
+    return maximum(minimum(value + copysign(size, gradient), high), low) - value
 
 
-def _pick(general: bool) -> Function:
-    def pick(x: Array, own: Any, limits: Array, scratch: Array) -> tuple[Lanes, Lanes]:
-        kx, ky, kz = _pick_cell(x, own, limits, scratch)
-        # What the baselines do not span makes k a unit vector.
+def _make_pick(general: bool) -> Function:
+    def pick(x: Array, tables: Any, params: Array, scratch: Array) -> tuple[Lanes, Lanes]:
+        """The angle, within half a cycle of the field's middle, and the elevation."""
+        kx, ky, kz = _pick_cell(x, tables, params, scratch)
+        # The component that the baselines do not span is the one that makes k a unit vector.
         missing = sqrt(maximum(1.0 - kx * kx - ky * ky - kz * kz, 0.0))
-        kx, ky, kz = kx + missing * limits[NORMAL], ky + missing * limits[NORMAL + 1], kz + missing * limits[NORMAL + 2]
-        angle, elevation = atan2_cycles(kx, ky), splat(0.0)
-        if general and limits[RISE]:
-            level = sqrt(kx * kx + ky * ky)
-            elevation = (1.0 - level) * (1 / TAU) if limits[SIDE] else atan2_cycles(kz, level)
-        return angle - rint(angle - 0.5 * (limits[LOW] + limits[HIGH])), elevation
+        kx += missing * params[NORMAL]
+        ky += missing * params[NORMAL + 1]
+        kz += missing * params[NORMAL + 2]
+        angle = atan2_cycles(kx, ky)
+        elevation = splat(0.0)
+        if general and params[ELEVATION_STEP]:
+            cos_el = sqrt(kx * kx + ky * ky)
+            elevation = (1.0 - cos_el) * (1 / TAU) if params[SIDE] else atan2_cycles(kz, cos_el)
+        return angle - rint(angle - 0.5 * (params[MIN_ANGLE] + params[MAX_ANGLE])), elevation
 
     return inline(pick)
 
 
-def _polish(general: bool) -> Function:
-    beam = beam_function(general)
+def _make_polish(general: bool) -> Function:
+    beam_power = beam_function(general)
 
     def polish(
-        x: Array, own: Any, limits: Array, scratch: Array, start: Any, moving: Mask, hopeless: Lanes, steps: int
+        x: Array, tables: Any, params: Array, scratch: Array, start: Any, active: Mask, min_power: Lanes, steps: int
     ) -> Any:
-        """Climb from `start` in the `moving` lanes. Returns the angle, elevation and power, and the unsettled lanes.
+        """Maximise the power in the `active` lanes. Returns the angle, elevation, power and lanes not yet converged.
 
         Newton's method runs on the logarithm, which is nearly a parabola over most of a lobe.
-        A lane whose power stays below `hopeless` is given up.
+        A lane whose power stays below `min_power` is given up.
         """
-        elements, table = own[0], own[5]
-        angle = maximum(minimum(start[0], limits[HIGH]), limits[LOW])
-        elevation = maximum(minimum(start[1], limits[HIGHEST]), limits[LOWEST])
-        power, reach, rise = splat(0.0), splat(0.75 * limits[GRID_STEP]), splat(limits[RISE])
-        step1 = step2 = splat(0.0)
-        is_flat = limits[SIDE] != 0 or limits[RISE] == 0
-        for left in range(steps - 1, -1, -1):
-            tilt = splat(0.0), splat(1.0)
+        elements, deviations = tables[0], tables[5]
+        angle = maximum(minimum(start[0], params[MAX_ANGLE]), params[MIN_ANGLE])
+        elevation = maximum(minimum(start[1], params[MAX_ELEVATION]), params[MIN_ELEVATION])
+        max_step_az = splat(MAX_NEWTON_STEP * params[GRID_STEP])
+        max_step_el = splat(params[ELEVATION_STEP])
+        predicted_power = step_az = step_el = splat(0.0)
+        is_flat = params[SIDE] != 0 or params[ELEVATION_STEP] == 0
+        for steps_left in range(steps - 1, -1, -1):
+            sincos_el = splat(0.0), splat(1.0)
             if general:
-                tilt = (splat(0.0), 1.0 - elevation * TAU) if is_flat else sincos_cycles(elevation)
-            here, slope1, slope2, bend1, both, bend2 = beam(x, elements, table, scratch, angle, tilt, is_flat)
-            before1, before2, pull, inverse = step1, step2, slope1, 1.0 / here
-            cave1, span = (slope1 * slope1 * inverse - bend1) * TAU, reach
-            if general and limits[RISE]:
-                cave12, cave2 = (slope1 * slope2 * inverse - both) * TAU, (slope2 * slope2 * inverse - bend2) * TAU
-                # The angle follows the elevation to its own best, unless the field's edge holds it.
-                free = (cave1 > 0.0) & (select(slope1 > 0.0, limits[HIGH] - angle, angle - limits[LOW]) > 0.0)
-                follows = select(free, cave12 / cave1, 0.0)
-                slope, cave = slope2 - follows * slope1, cave2 - follows * cave12
-                step2 = _step(elevation, slope, cave, rise, limits[LOWEST], limits[HIGHEST])
-                pull = slope1 - cave12 * step2
+                sincos_el = (splat(0.0), 1.0 - elevation * TAU) if is_flat else sincos_cycles(elevation)
+            power, gradient_az, gradient_el, hessian_az, hessian_mixed, hessian_el = beam_power(
+                x, elements, deviations, scratch, angle, sincos_el, is_flat
+            )
+            last_step_az, last_step_el = step_az, step_el
+
+            # A concavity is −2π·P times a second derivative of ln P, so that a gradient over it is a step in cycles.
+            inverse_power = 1.0 / power
+            concavity_az = (gradient_az * gradient_az * inverse_power - hessian_az) * TAU
+            net_gradient_az = gradient_az
+            step_limit_az = max_step_az
+            if general and params[ELEVATION_STEP]:
+                concavity_mixed = (gradient_az * gradient_el * inverse_power - hessian_mixed) * TAU
+                concavity_el = (gradient_el * gradient_el * inverse_power - hessian_el) * TAU
+                # The 2 × 2 system is solved by eliminating the angle (a Schur complement), unless an edge holds it.
+                room_az = select(gradient_az > 0.0, params[MAX_ANGLE] - angle, angle - params[MIN_ANGLE])
+                coupling = select((concavity_az > 0.0) & (room_az > 0.0), concavity_mixed / concavity_az, 0.0)
+                step_el = _newton_step(
+                    elevation,
+                    gradient_el - coupling * gradient_az,
+                    concavity_el - coupling * concavity_mixed,
+                    max_step_el,
+                    params[MIN_ELEVATION],
+                    params[MAX_ELEVATION],
+                )
+                net_gradient_az = gradient_az - concavity_mixed * step_el
                 # Toward the zenith, a step of angle moves the direction ever less.
-                span = minimum(reach / maximum(tilt[1], 0.01), 0.15)
-            step1 = _step(angle, pull, cave1, span, limits[LOW], limits[HIGH])
-            gain, largest = step1 * (slope1 + 0.5 * TAU * bend1 * step1), fabs(step1)
+                step_limit_az = minimum(max_step_az / maximum(sincos_el[1], MIN_COS_ELEVATION), MAX_ANGLE_STEP_CYCLES)
+            step_az = _newton_step(
+                angle, net_gradient_az, concavity_az, step_limit_az, params[MIN_ANGLE], params[MAX_ANGLE]
+            )
+
+            # A second-order Taylor series gives the power after the step.
+            gain = step_az * (gradient_az + 0.5 * TAU * hessian_az * step_az)
+            step_size = fabs(step_az)
             if general:
-                gain += step2 * (slope2 + TAU * (both * step1 + 0.5 * bend2 * step2))
-                largest = maximum(fabs(step2), largest)
-                if not left:  # A long last step would leave the power a guess.
-                    kept = select(largest > limits[TOLERANCE], 0.0, 1.0)
-                    step1, step2, gain = step1 * kept, step2 * kept, gain * kept
-                elevation = select(moving, elevation + step2, elevation)
-                rise = select(step2 * before2 < 0.0, 0.5 * rise, rise)
-            angle, power = select(moving, angle + step1, angle), select(moving, here + TAU * gain, power)
-            moving = moving & (largest > limits[TOLERANCE]) & (power > hopeless)
-            if not bits(moving):
+                gain += step_el * (gradient_el + TAU * (hessian_mixed * step_az + 0.5 * hessian_el * step_el))
+                step_size = maximum(fabs(step_el), step_size)
+                if steps_left == 0:  # A long last step is masked out, since it would leave the power a guess.
+                    keep = select(step_size > params[TOLERANCE], 0.0, 1.0)
+                    step_az, step_el, gain = step_az * keep, step_el * keep, gain * keep
+                elevation = select(active, elevation + step_el, elevation)
+                max_step_el = select(step_el * last_step_el < 0.0, 0.5 * max_step_el, max_step_el)
+            angle = select(active, angle + step_az, angle)
+            predicted_power = select(active, power + TAU * gain, predicted_power)
+            active = active & (step_size > params[TOLERANCE]) & (predicted_power > min_power)
+            if not bits(active):
                 break
-            reach = select(step1 * before1 < 0.0, 0.5 * reach, reach)  # Ends any swinging between two flanks.
+            # A step that reverses halves the limit, which ends any oscillation between a lobe's two flanks.
+            max_step_az = select(step_az * last_step_az < 0.0, 0.5 * max_step_az, max_step_az)
+
         elevation_deg = elevation * 360.0
-        if general and limits[SIDE]:
-            elevation_deg = asin_deg(sqrt(maximum(elevation, 0.0) * math.pi)) * (2 * limits[SIDE])
-        return (angle - rint(angle)) * 360.0, elevation_deg, power, moving
+        if general and params[SIDE]:  # 1 − cos ε = 2·sin²(ε / 2).
+            elevation_deg = asin_deg(sqrt(maximum(elevation, 0.0) * math.pi)) * (2 * params[SIDE])
+        return (angle - rint(angle)) * 360.0, elevation_deg, predicted_power, active
 
     return inline(polish)
 
 
 @inline
-def _doubt(x: Array, power: Lanes, energy: Lanes, certain_share: float) -> Mask:
-    """A line's second try would let through the twin peaks that a thin array has within one lobe."""
+def _uncertified(x: Array, power: Lanes, energy: Lanes, certain_share: float) -> Mask:
+    """The lanes in which another lobe might have more power. `certain_share` is (1 + ρ) / 2.
+
+    A line's second test is not used, since it would pass the twin peaks that a thin array has within one lobe.
+    """
     return invert(power >= energy * certain_share)
 
 
-def _kernel(general: bool) -> Function:
+def _make_kernel(name: str, limits: PolishLimits, general: bool) -> Function:
     matrix, indices = reads("float32", 2), reads("int64", 2)
-    own_types = matrix, indices, matrix, indices, matrix, matrix
-    name, most_steps, hope = ("estimate_general", (10, 20), 0.9) if general else ("estimate_plain", (3, 8), 0.99)
-    return loop_kernel(name, own_types, (_pick(general), _polish(general), _doubt), most_steps, hope)
+    # The tables are `elements`, `pair_elements`, `pairs`, `wraps`, `cells` and `deviations`.
+    table_types = matrix, indices, matrix, indices, matrix, matrix
+    return loop_kernel(name, table_types, Stages(_make_pick(general), _make_polish(general), _uncertified), limits)
 
 
-estimate_plain = _kernel(general=False)
-estimate_general = _kernel(general=True)
+estimate_plain = _make_kernel("estimate_plain", PLAIN_LIMITS, general=False)
+estimate_general = _make_kernel("estimate_general", GENERAL_LIMITS, general=True)

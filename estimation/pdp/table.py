@@ -1,4 +1,7 @@
-"""The precomputed WPDP table, and its file."""
+"""The precomputed table of an array's wrapped phase-difference pattern (WPDP), and its file.
+
+The file is JSON with a SHA-256 checksum. Its indices are validated on loading, since the kernels use them unchecked.
+"""
 
 import hashlib
 import json
@@ -20,12 +23,15 @@ from .pattern import Lines, neighbour_pairs, span_per_m
 
 #: A line's table is still written as version 1, which every release reads. Version 2 is a plane's.
 FORMAT_VERSION = 2
+#: A larger file is refused.
 MAX_FILE_BYTES = 64 << 20
+#: A plane's cells serve another frequency if that moves the longest baseline's phase by less than this.
+MAX_CELL_SHIFT_CYCLES = 0.01
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """A line's lines, for its frequency and every lower one, or a plane's cells, for its frequency."""
+    """A linear array's lines, for its frequency and all below, or a plane's cells at its frequency."""
 
     geometry: ArrayModel
     lines: Lines | Cells
@@ -44,33 +50,35 @@ class Table:
 
     def mismatch(self, positions_m: Positions, fov_deg: Range, elevation_deg: Range | None = None) -> str | None:
         """How this table's array differs from the given one, if it does."""
-        own = self.geometry
-        if not same_positions(own.positions_m, positions_m, 1e-12):
-            return _differs("positions_m", own.positions_m, positions_m)
-        for key, made, given in (
-            ("fov_deg", own.fov_deg, fov_deg),
-            ("elevation_deg", own.elevation_deg, elevation_deg),
-        ):
-            if made != given and not (made and given and np.allclose(made, given, rtol=1e-9, atol=1e-12)):
-                return _differs(key, made, given)
+        stored = self.geometry
+        if not same_positions(stored.positions_m, positions_m, within_m=1e-12):
+            return _describe_mismatch("positions_m", stored.positions_m, positions_m)
+        if not _same_range(stored.fov_deg, fov_deg):
+            return _describe_mismatch("fov_deg", stored.fov_deg, fov_deg)
+        if not _same_range(stored.elevation_deg, elevation_deg):
+            return _describe_mismatch("elevation_deg", stored.elevation_deg, elevation_deg)
         return None
 
     def check(self, geometry: ArrayModel) -> None:
+        """Raises `InputError` if the table was made for another array."""
         if problem := self.mismatch(geometry.positions_m, geometry.fov_deg, geometry.elevation_deg):
             raise InputError(f"the table {problem}")
 
     def lines_for(self, geometry: LineArray) -> Lines:
-        """The lines in view at the geometry's frequency. Above the table's own, they are built afresh."""
+        """The lines in view at the geometry's frequency. Above the table's frequency, they are built afresh."""
         self.check(geometry)
-        lines, span = self.lines, span_per_m(geometry)
+        lines = self.lines
+        span = span_per_m(geometry)
         assert isinstance(lines, Lines)
         return lines.within(span) if lines.covers(span) else Lines.build(geometry, lines.pairs)
 
     def cells_for(self, geometry: ArrayModel) -> Cells:
-        """The cells move with the frequency, so for any but nearly the table's own they are built afresh."""
+        """The cells move with the frequency, so they are built afresh unless that is nearly the table's."""
         self.check(geometry)
-        moved = abs(geometry.frequency_hz / self.geometry.frequency_hz - 1) * geometry.aperture_wavelengths
-        return self.lines if isinstance(self.lines, Cells) and moved < 0.01 else Cells.build(geometry)
+        shift_cycles = abs(geometry.frequency_hz / self.geometry.frequency_hz - 1) * geometry.aperture_wavelengths
+        if isinstance(self.lines, Cells) and shift_cycles < MAX_CELL_SHIFT_CYCLES:
+            return self.lines
+        return Cells.build(geometry)
 
     def save(self, path: Path) -> None:
         content = {
@@ -86,7 +94,7 @@ class Table:
         else:
             content |= {
                 "elevation_deg": self.geometry.elevation_deg,
-                "first_turns": self.lines.first_turns.tolist(),
+                "first_turns": self.lines.first_cycles.tolist(),
                 "wraps": self.lines.wraps.tolist(),
             }
         write_atomically(path, json.dumps(content | {"sha256": _checksum(content)}).encode())
@@ -101,14 +109,17 @@ class Table:
             geometry = ideal_array(
                 content["positions_m"], content["frequency_hz"], content["fov_deg"], content.get("elevation_deg")
             )
-            # The kernels index with these numbers unchecked, so a checksum alone is not proof enough.
-            return cls(geometry, (_read_lines if geometry.is_line else _read_cells)(content, geometry))
+            # A checksum alone does not prove that the indices are in range.
+            read_pattern = _read_lines if geometry.is_line else _read_cells
+            return cls(geometry, read_pattern(content, geometry))
         except (KeyError, TypeError, ValueError, OverflowError) as error:
             raise InputError(f"{path}: the table is damaged: {error}; build it again") from None
 
 
 def _read_lines(content: dict[str, Any], geometry: ArrayModel) -> Lines:
-    expected, wrap_per_m = Table.build(geometry).lines, np.array(content["wrap_per_m"], dtype=float)
+    """The file's lines, which must equal those that its geometry gives."""
+    expected = Table.build(geometry).lines
+    wrap_per_m = np.array(content["wrap_per_m"], dtype=float)
     assert isinstance(expected, Lines)
     if not (
         content["pairs"] == expected.pairs.tolist()
@@ -121,23 +132,30 @@ def _read_lines(content: dict[str, Any], geometry: ArrayModel) -> Lines:
 
 
 def _read_cells(content: dict[str, Any], geometry: ArrayModel) -> Cells:
-    """Wrong cells would cost only speed, since each answer is certified without them."""
-    pairs, first_turns = tree_pairs(geometry), np.array(content["first_turns"], np.int64)
+    """The file's cells, with their indices in range. Wrong cells cost only speed, since each answer is certified."""
+    pairs = tree_pairs(geometry)
+    first_cycles = np.array(content["first_turns"], np.int64)
     wraps = np.array(content["wraps"], np.int64).reshape(len(content["wraps"]), 3)
     earlier, pair, sign = wraps.T
-    is_ordered = (earlier >= 0) & (earlier <= np.arange(len(wraps))) & (pair >= 0) & (pair < len(pairs))
+    is_in_range = (earlier >= 0) & (earlier <= np.arange(len(wraps))) & (pair >= 0) & (pair < len(pairs))
     if not (
         content["pairs"] == pairs.tolist()
-        and first_turns.shape == (len(pairs),)
-        and np.all(is_ordered & (abs(sign) == 1))
+        and first_cycles.shape == (len(pairs),)
+        and np.all(is_in_range & (abs(sign) == 1))
     ):
         raise ValueError("its cells do not belong to its positions")
-    return Cells(pairs, first_turns, wraps)
+    return Cells(pairs, first_cycles, wraps)
 
 
-def _differs(key: str, own: Any, given: Any) -> str:
-    own, given = ("not set" if values is None else np.asarray(values).tolist() for values in (own, given))
-    return f"was made for another geometry: its {key} is {own}, and here it is {given}"
+def _same_range(stored: Range | None, given: Range | None) -> bool:
+    if not (stored and given):
+        return stored == given
+    return np.allclose(stored, given, rtol=1e-9, atol=1e-12)
+
+
+def _describe_mismatch(key: str, stored: Any, given: Any) -> str:
+    stored, given = ("not set" if values is None else np.asarray(values).tolist() for values in (stored, given))
+    return f"was made for another geometry: its {key} is {stored}, and here it is {given}"
 
 
 def _checksum(content: dict[str, Any]) -> str:

@@ -1,6 +1,7 @@
-"""What the compiled estimators share. They work on a tile of `LANES` snapshots at a time.
+"""Loads and normalises snapshots for the compiled estimators, which work on tiles.
 
-Rows 2n and 2n + 1 of a tile hold the real and imaginary parts of the nth element.
+A tile holds `LANES` snapshots in structure-of-arrays layout, one in each SIMD lane. Its rows 2n and 2n + 1 are the real
+and imaginary parts of element n. Lanes cannot branch separately, so the kernels choose by masks and `select`.
 """
 
 import numpy as np
@@ -21,20 +22,25 @@ from pdpdoa.common.simd.lanes import (
     store,
 )
 
-#: Snapshots in a run, and the first of them, which show whether projecting pays for the rest.
-RUN, PROBE = 1024, 32
-#: With N‖x‖² in this range, a snapshot's fourth powers fit single precision as it is.
-LEAST_ENERGY, MOST_ENERGY = 1e-10, 1e12
+#: For each run of this many snapshots, the kernel decides whether to project or to go straight to the search.
+RUN_SNAPSHOTS = 1024
+#: The first snapshots of a run, which are always projected, and show whether that pays for the rest.
+PROBE_SNAPSHOTS = 32
+#: With N‖x‖² above this, a snapshot's fourth powers do not underflow single precision. Otherwise it is scaled.
+MIN_ENERGY = 1e-10
+#: With N‖x‖² below this, they do not overflow.
+MAX_ENERGY = 1e12
 
 
 @inline
 def times_conjugate(real: Lanes, imag: Lanes, cosine: Lanes, sine: Lanes) -> tuple[Lanes, Lanes]:
+    """(real + j·imag) · (cosine − j·sine)."""
     return real * cosine + imag * sine, imag * cosine - real * sine
 
 
 @inline
 def energy_of(x: Array) -> Lanes:
-    """N‖x‖²."""
+    """N‖x‖², which is the most that the beam power |aᴴx|² can be."""
     real = imag = splat(0.0)
     for n in range(len(x) // 2):
         real += load(x, 2 * n) * load(x, 2 * n)
@@ -43,40 +49,40 @@ def energy_of(x: Array) -> Lanes:
 
 
 @inline
-def read_tile(iq: Array, rows: Array, start: int, x: Array) -> Lanes:
+def read_tile(iq: Array, channel_order: Array, start: int, x: Array) -> Lanes:
     """Copy snapshots into a tile, and scale any that are extreme to a peak of 1. Returns N‖x‖², NaN if unusable.
 
     Lanes beyond the end repeat the last snapshot.
     """
     energy = splat(0.0)
-    for n in range(rows.size):
+    for n in range(channel_order.size):
         if start + LANES <= iq.shape[1]:
-            real, imag = load_complex(iq, (rows[n], start))
+            real, imag = load_complex(iq, (channel_order[n], start))
         else:
             for lane in range(LANES):
-                value = iq[rows[n], min(start + lane, iq.shape[1] - 1)]
+                value = iq[channel_order[n], min(start + lane, iq.shape[1] - 1)]
                 x[2 * n, lane], x[2 * n + 1, lane] = value.real, value.imag
             real, imag = load(x, 2 * n), load(x, 2 * n + 1)
         store(x, 2 * n, real)
         store(x, 2 * n + 1, imag)
         energy += real * real + imag * imag
-    energy *= rows.size
-    extreme = invert((energy > LEAST_ENERGY) & (energy < MOST_ENERGY))
+    energy *= channel_order.size
+    extreme = invert((energy > MIN_ENERGY) & (energy < MAX_ENERGY))
     if not bits(extreme):
         return energy
     peak = splat(0.0)
     for row in range(len(x)):
         peak = maximum(fabs(load(x, row)), peak)
     # Two factors, because the reciprocal of a subnormal peak overflows.
-    lift = select(peak < 1e-20, 1e25, 1.0)
-    scale = select(extreme, 1.0 / (peak * lift), 1.0)
+    prescale = select(peak < 1e-20, 1e25, 1.0)
+    scale = select(extreme, 1.0 / (peak * prescale), 1.0)
     for row in range(len(x)):
-        store(x, row, load(x, row) * lift * scale)
+        store(x, row, load(x, row) * prescale * scale)
     return select(extreme, energy_of(x), energy)
 
 
 @kernel(reads("complex128", 2, "A"), writes("complex64", 2))
-def narrow(iq: Array, out: Array) -> None:
+def to_complex64(iq: Array, out: Array) -> None:
     """Convert to single precision, first scaling any snapshot that would overflow or vanish."""
     peak = np.zeros(iq.shape[1], np.float32)
     for n in range(iq.shape[0]):
@@ -86,8 +92,8 @@ def narrow(iq: Array, out: Array) -> None:
             peak[column] = max(peak[column], max(abs(value.real), abs(value.imag)))
     for column in range(iq.shape[1]):
         if not 1e-30 < peak[column] < 1e30:
-            size = 0.0
+            exact_peak = 0.0
             for n in range(iq.shape[0]):
-                size = max(size, max(abs(iq[n, column].real), abs(iq[n, column].imag)))
+                exact_peak = max(exact_peak, max(abs(iq[n, column].real), abs(iq[n, column].imag)))
             for n in range(iq.shape[0]):
-                out[n, column] = complex(iq[n, column].real / size, iq[n, column].imag / size)
+                out[n, column] = complex(iq[n, column].real / exact_peak, iq[n, column].imag / exact_peak)
