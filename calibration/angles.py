@@ -1,8 +1,10 @@
-"""Fits each reference's angle within its stated error.
+"""Refines the references' angles: maximum a posteriori estimates, with a Gaussian prior around each stated angle.
 
-The array measures how the references lie against one another, far better than people place them. A line cannot
-see an error that all share, nor tell a stretch of itself from angles that are all too wide. A plane sees both,
-unless its positions are fitted too.
+The array measures how the references lie against one another far better than people place them. A line cannot
+see an error that all share, nor tell a stretch of itself (an error of scale) from angles that are all too wide.
+A plane sees both, unless its positions are fitted too.
+
+A line's phases are linear in u = sin θ, so it uses weighted least squares. A plane uses Gauss-Newton iteration.
 """
 
 import dataclasses
@@ -18,69 +20,84 @@ from pdpdoa.estimation.arrays.layout import ALL_ROUND_DEG, as_positions
 from pdpdoa.estimation.arrays.line import LineArray
 from pdpdoa.estimation.arrays.plane import PlaneArray
 
-from .phases import channel_phasors, position_terms, split_phases
+from .phases import channel_phasors, design_matrix, fit_rank_one, phase_residuals_rad
 from .reference import Reference
-from .smoothing import smooth_covariance
+from .smoothing import matern_covariance
 
-#: The angles move no further than errors of the stated size would this often. The rest stays a residual.
-RARE = 1e-4
+#: The corrections are scaled down until their χ² under the prior has at least this p-value. The rest stays a residual.
+MIN_P_VALUE = 1e-4
 #: How far one reference is sought from another, in standard deviations of one angle.
 SEARCH_SIGMAS = 6.0
-#: At the end of that reach, a lobe must fit this much better than one at its middle.
+#: At the end of that search, a lobe must correlate this much better than one at its middle.
 FAR_LOBE_PENALTY = 0.05
-#: Positions that show no other error are taken to be right to this.
-TAPE_WAVELENGTHS = 0.01
-#: A stretch of more standard deviations than this is not the angles' doing.
-CERTAIN_SIGMAS = 4.0
-#: A plane's elements are expected within this of their stated places, if those are fitted.
-MISPLACED_WAVELENGTHS = 0.05
-PLANE_STEPS = 6
-#: The error that real antennas give a bearing changes over about this much angle.
-OWN_ERROR_LENGTH_DEG = 30.0
+#: Positions that show no other error are taken to have this standard deviation, as if measured with a tape.
+MIN_POSITION_SIGMA_WAVELENGTHS = 0.01
+#: A stretch of more standard deviations than this is real, and is not shrunk toward 0.
+CERTAIN_STRETCH_SIGMAS = 4.0
+#: The prior standard deviation of a plane's elements about their stated positions, if those are fitted.
+POSITION_PRIOR_WAVELENGTHS = 0.05
+#: The fit of a plane takes this many steps, with no test of convergence.
+GAUSS_NEWTON_ITERATIONS = 6
+#: The floor of the phases' variance, which the fit divides by.
+MIN_PHASE_VARIANCE_RAD2 = 1e-10
+#: The correlation length of the error that real antennas give a bearing.
+ANTENNA_ERROR_LENGTH_DEG = 30.0
+#: The prior variance of that error's mean, over a stated angle's. It is wide, as only the angles' mean shows it.
+MEAN_ERROR_VARIANCE_RATIO = 100
 
 
 @dataclass(frozen=True)
 class AngleFit:
+    #: The references, at their fitted angles.
     references: Sequence[Reference]
-    #: The share of each reference's freedom along the plane wave that its angle has used up.
-    used_freedom: float = 0.0
-    #: What remains unknown; see `Uncertainty`.
+    #: The effective degrees of freedom that the fit of its angle takes from each reference, from 0 to 1.
+    dof_per_angle: float = 0.0
+    #: These three remain unknown; see `Uncertainty`.
     common_variance: float = 0.0
     stretch_variance: float = 0.0
     stretch_pivot_u: float = 0.0
 
 
 def fit_angles(
-    references: Sequence[Reference], positions_m: Floats, angle_error_deg: float, may_move: bool = False
+    references: Sequence[Reference], positions_m: Floats, angle_error_deg: float, fit_positions: bool = False
 ) -> AngleFit:
-    """`angle_error_deg` is one standard deviation. `may_move` if the positions are to be fitted too."""
+    """`angle_error_deg` is the prior's standard deviation. `fit_positions` says that the positions will be fitted."""
     if not angle_error_deg or all(reference.angle_deg is None for reference in references):
         return AngleFit(references)
-    return (_fit_on_line if positions_m.ndim == 1 else _fit_on_plane)(
-        references, positions_m, angle_error_deg, may_move
-    )
+    if positions_m.ndim == 1:
+        return _fit_on_line(references, positions_m, angle_error_deg, fit_positions)
+    return _fit_on_plane(references, positions_m, angle_error_deg, fit_positions)
 
 
-def fit_scatter(references: Sequence[Reference], positions_m: Floats, angle_error_deg: float) -> AngleFit:
-    """For a measured response, which must keep the array's own error: the part that is smooth in angle."""
+def fit_angle_scatter(references: Sequence[Reference], positions_m: Floats, angle_error_deg: float) -> AngleFit:
+    """Correct only the angles' independent errors, since a measured response must keep the antennas' error.
+
+    Gaussian process regression splits the corrections of `fit_angles` into a part that is smooth in angle, which is
+    the antennas', and a white part, which comes from placing the references.
+    """
     if not angle_error_deg:
         return AngleFit(references)
-    stated_deg, fitted = _angles_deg(references), fit_angles(references, positions_m, angle_error_deg).references
-    moved_deg, variance = _angles_deg(fitted) - stated_deg, angle_error_deg**2
-    # Antennas' errors are taken to turn a bearing as much as they show in other ways.
+    stated_deg = _angles_deg(references)
+    fitted = fit_angles(references, positions_m, angle_error_deg).references
+    corrections_deg = _angles_deg(fitted) - stated_deg
+    placing_variance_deg2 = angle_error_deg**2
+
+    # The antennas' phase errors are taken to be as large where they move a bearing as where they leave a residual.
     array = PlaneArray(as_positions(positions_m), references[0].frequency_hz, ALL_ROUND_DEG)
-    misfit = (
-        np.var(split_phases(channel_phasors(fitted, positions_m))[1]) * len(positions_m) / max(len(positions_m) - 2, 1)
+    elements = len(positions_m)
+    phase_variance = np.var(phase_residuals_rad(fitted, positions_m)) * elements / max(elements - 2, 1)
+    implied_error_deg = np.median([array.errors_deg(phase_variance, angle_deg)[0] for angle_deg in stated_deg])
+    antenna_variance_deg2 = max(np.var(corrections_deg) - placing_variance_deg2, implied_error_deg**2)
+
+    smooth_covariance = (
+        antenna_variance_deg2 * matern_covariance(stated_deg, stated_deg, ANTENNA_ERROR_LENGTH_DEG)
+        + MEAN_ERROR_VARIANCE_RATIO * placing_variance_deg2
     )
-    own_variance = max(
-        np.var(moved_deg) - variance, np.median([array.errors_deg(misfit, a)[0] for a in stated_deg]) ** 2
-    )
-    # A constant too, which nothing but the angles' mean tells.
-    own = own_variance * smooth_covariance(stated_deg, stated_deg, OWN_ERROR_LENGTH_DEG) + 100 * variance
-    shares = np.linalg.solve(own + variance * np.eye(stated_deg.size), own)
-    unknown_deg2 = variance * np.trace(shares) / stated_deg.size
+    smoother = np.linalg.solve(smooth_covariance + placing_variance_deg2 * np.eye(stated_deg.size), smooth_covariance)
+    posterior_variance_deg2 = placing_variance_deg2 * np.trace(smoother) / stated_deg.size
     return AngleFit(
-        _turned(references, moved_deg - shares @ moved_deg), common_variance=unknown_deg2 * math.radians(1) ** 2
+        _corrected(references, corrections_deg - smoother @ corrections_deg),
+        common_variance=posterior_variance_deg2 * math.radians(1) ** 2,
     )
 
 
@@ -88,87 +105,128 @@ def _angles_deg(references: Sequence[Reference]) -> Floats:
     return np.array([reference.angle_deg or 0.0 for reference in references])
 
 
-def _turned(references: Sequence[Reference], turns_deg: Floats) -> list[Reference]:
-    return [
-        reference
-        if reference.angle_deg is None
-        else dataclasses.replace(reference, angle_deg=reference.angle_deg + turn)
-        for reference, turn in zip(references, turns_deg.tolist(), strict=True)
-    ]
+def _corrected(references: Sequence[Reference], corrections_deg: Floats) -> list[Reference]:
+    corrected = []
+    for reference, correction_deg in zip(references, corrections_deg.tolist(), strict=True):
+        if reference.angle_deg is None:
+            corrected.append(reference)
+        else:
+            corrected.append(dataclasses.replace(reference, angle_deg=reference.angle_deg + correction_deg))
+    return corrected
 
 
 def _fit_on_plane(
-    references: Sequence[Reference], positions_m: Floats, angle_error_deg: float, may_move: bool
+    references: Sequence[Reference], positions_m: Floats, angle_error_deg: float, fit_positions: bool
 ) -> AngleFit:
-    """Gauss-Newton on all angles together, with the channels' phases and any shifts projected out."""
+    """Gauss-Newton on all angles together, with the channels' phases and any position errors projected out."""
     array = PlaneArray(as_positions(positions_m), references[0].frequency_hz, ALL_ROUND_DEG)
-    count, n, prior = len(references), array.elements, math.radians(angle_error_deg) ** -2
-    by_noise = max(float(np.mean([reference.phase_variance for reference in references])), 1e-10)
-    turns, fitted, variance = np.zeros(count), references, by_noise
-    for _ in range(PLANE_STEPS):
-        terms = position_terms(fitted, positions_m, may_move)
-        held = np.diag([0, *[variance / (2 * np.pi * MISPLACED_WAVELENGTHS) ** 2] * (terms.shape[1] - 1)])
-        left_over = np.eye(count) - terms @ np.linalg.solve(terms.T @ terms + held, terms.T)
-        departures = split_phases(channel_phasors(fitted, positions_m))[1] @ left_over
-        slopes = 2 * np.pi * array.xyz[:, :2] @ np.array([(r.toward[1], -r.toward[0]) for r in fitted]).T
-        form, pull = slopes.T @ slopes * left_over, np.sum(slopes * departures, axis=0)
-        covariance = np.linalg.inv(form / variance + prior * np.eye(count))
-        step = covariance @ (pull / variance - prior * turns)
-        used_freedom = 1 - prior * np.trace(covariance) / count
-        freedom = (n - 1) * (count - terms.shape[1]) - used_freedom * count
-        if freedom >= 1:
-            variance = max(np.sum((departures - slopes * step @ left_over) ** 2) / freedom, by_noise)
-        turns += step
-        turns *= math.sqrt(chdtri(count, RARE) / max(prior * turns @ turns, chdtri(count, RARE)))
-        fitted = _turned(references, np.degrees(turns))
-    # Errors of single angles average out in a constant for each channel, but shifts can follow them.
-    common = np.trace(covariance) / count if may_move else covariance.mean()
-    return AngleFit(fitted, float(used_freedom), float(common))
+    count = len(references)
+    prior_precision = math.radians(angle_error_deg) ** -2
+    max_chi2 = chdtri(count, MIN_P_VALUE)
+    noise_variance = float(np.mean([reference.phase_variance for reference in references]))
+    noise_variance = max(noise_variance, MIN_PHASE_VARIANCE_RAD2)
+
+    corrections_rad = np.zeros(count)
+    fitted = references
+    phase_variance = noise_variance
+    for _ in range(GAUSS_NEWTON_ITERATIONS):
+        design = design_matrix(fitted, positions_m, fit_positions)
+        projector = _residual_projector(design, phase_variance)
+        residuals_rad = phase_residuals_rad(fitted, positions_m) @ projector
+        # The derivative of each element's phase by each reference's angle, [elements, references].
+        tangents = np.array([(reference.toward[1], -reference.toward[0]) for reference in fitted])
+        jacobian = 2 * np.pi * array.xyz[:, :2] @ tangents.T
+        hessian = jacobian.T @ jacobian * projector
+        gradient = np.sum(jacobian * residuals_rad, axis=0)
+        covariance = np.linalg.inv(hessian / phase_variance + prior_precision * np.eye(count))
+        step_rad = covariance @ (gradient / phase_variance - prior_precision * corrections_rad)
+
+        dof_per_angle = 1 - prior_precision * np.trace(covariance) / count
+        residual_dof = (array.elements - 1) * (count - design.shape[1]) - dof_per_angle * count
+        if residual_dof >= 1:
+            sum_of_squares = np.sum((residuals_rad - jacobian * step_rad @ projector) ** 2)
+            phase_variance = max(sum_of_squares / residual_dof, noise_variance)
+
+        corrections_rad += step_rad
+        chi2 = prior_precision * corrections_rad @ corrections_rad
+        corrections_rad *= math.sqrt(max_chi2 / max(chi2, max_chi2))
+        fitted = _corrected(references, np.degrees(corrections_rad))
+    # Errors of single angles average out in a constant for each channel, but fitted positions can follow them.
+    common_variance = np.trace(covariance) / count if fit_positions else covariance.mean()
+    return AngleFit(fitted, float(dof_per_angle), float(common_variance))
+
+
+def _residual_projector(design: Floats, phase_variance: float) -> Floats:
+    """I − X(XᵀX + Λ)⁻¹Xᵀ, of a ridge regression that leaves the constant free and holds the position errors."""
+    ridge = phase_variance / (2 * np.pi * POSITION_PRIOR_WAVELENGTHS) ** 2
+    penalty = np.diag([0] + [ridge] * (design.shape[1] - 1))
+    return np.asarray(np.eye(len(design)) - design @ np.linalg.solve(design.T @ design + penalty, design.T))
 
 
 def _fit_on_line(
-    references: Sequence[Reference], positions_m: Floats, angle_error_deg: float, may_stretch: bool
+    references: Sequence[Reference], positions_m: Floats, angle_error_deg: float, fit_stretch: bool
 ) -> AngleFit:
+    """Each reference's apparent offset in u is a constant, plus the stretch times u, plus the error of its angle."""
     array = LineArray(tuple(positions_m), float(np.mean([reference.frequency_hz for reference in references])))
-    slopes, (u, cosine, _) = np.pi * array.r, np.array([reference.toward for reference in references]).T
-    by_angle = (math.radians(angle_error_deg) * cosine) ** 2
-    offsets, departures = _apparent_offsets(channel_phasors(references, positions_m), slopes, math.sqrt(by_angle.max()))
-    variances = by_angle + np.array([reference.phase_variance for reference in references]) / (slopes @ slopes)
+    rad_per_u = np.pi * array.r
+    u, cosine, _ = np.array([reference.toward for reference in references]).T
+    prior_variances = (math.radians(angle_error_deg) * cosine) ** 2
+    noise_variances = np.array([reference.phase_variance for reference in references]) / (rad_per_u @ rad_per_u)
+    variances = prior_variances + noise_variances
+    phasors = channel_phasors(references, positions_m)
+    offsets_u, residuals_rad = _apparent_offsets(phasors, rad_per_u, math.sqrt(prior_variances.max()))
 
-    # The offsets are a constant, a stretch times u, and each angle's error.
     weights = 1 / variances
-    pivot_u, offsets = weights @ u / weights.sum(), offsets - weights @ offsets / weights.sum()
-    stretch, stretch_variance = _stretch(offsets, u - pivot_u, weights, departures, slopes) if may_stretch else (0, 0)
-    errors = offsets - stretch * (u - pivot_u)
-    allowed = chdtri(max(len(u) - 1, 1), RARE)
-    shares = by_angle / variances * math.sqrt(allowed / max(weights @ errors**2, allowed))
-    fitted = [
-        reference if reference.angle_deg is None else dataclasses.replace(reference, angle_deg=array.to_angle_deg(own))
-        for reference, own in zip(references, u + shares * errors, strict=True)
-    ]
-    return AngleFit(fitted, float(shares.mean()), float(1 / weights.sum()), stretch_variance, float(pivot_u))
+    pivot_u = weights @ u / weights.sum()
+    offsets_u = offsets_u - weights @ offsets_u / weights.sum()
+    stretch, stretch_variance = 0.0, 0.0
+    if fit_stretch:
+        stretch, stretch_variance = _fit_stretch(offsets_u, u - pivot_u, weights, residuals_rad, rad_per_u)
+    errors_u = offsets_u - stretch * (u - pivot_u)
+
+    max_chi2 = chdtri(max(len(u) - 1, 1), MIN_P_VALUE)
+    shrinkage = prior_variances / variances * math.sqrt(max_chi2 / max(weights @ errors_u**2, max_chi2))
+    fitted = []
+    for reference, fitted_u in zip(references, u + shrinkage * errors_u, strict=True):
+        if reference.angle_deg is None:
+            fitted.append(reference)
+        else:
+            fitted.append(dataclasses.replace(reference, angle_deg=array.to_angle_deg(fitted_u)))
+    return AngleFit(
+        fitted,
+        dof_per_angle=float(shrinkage.mean()),
+        common_variance=float(1 / weights.sum()),
+        stretch_variance=stretch_variance,
+        stretch_pivot_u=float(pivot_u),
+    )
 
 
-def _apparent_offsets(phasors: Complexes, slopes: Floats, sigma_u: float) -> tuple[Floats, Floats]:
-    """How far in u each reference seems from its stated angle, apart from a constant, and the phases left then."""
-    # On a long array a degree or two wraps the phases, so a search comes before the linear fit.
-    reach = min(SEARCH_SIGMAS * sigma_u, 2.0)
-    trials = np.linspace(-1, 1, 2 * math.ceil(2 * reach * np.ptp(slopes)) + 1)
-    agreement = np.abs(np.exp(-1j * reach * np.outer(trials, slopes)) @ (phasors * phasors[:, :1].conj())) / slopes.size
-    coarse = reach * trials[(agreement - FAR_LOBE_PENALTY * trials[:, None] ** 2).argmax(axis=0)]
-    departures = split_phases(phasors * np.exp(-1j * np.outer(slopes, coarse)))[1]
-    fine = slopes @ departures / (slopes @ slopes)
-    return coarse + fine, departures - np.outer(slopes, fine)
+def _apparent_offsets(phasors: Complexes, rad_per_u: Floats, sigma_u: float) -> tuple[Floats, Floats]:
+    """How far in u each reference seems from its stated angle, apart from a constant, and the phase residuals then."""
+    # On a long array a degree or two wraps the phases, so a grid search comes before the linear fit.
+    reach_u = min(SEARCH_SIGMAS * sigma_u, 2.0)
+    grid = np.linspace(-1, 1, 2 * math.ceil(2 * reach_u * np.ptp(rad_per_u)) + 1)
+    against_first = phasors * phasors[:, :1].conj()
+    correlation = np.abs(np.exp(-1j * reach_u * np.outer(grid, rad_per_u)) @ against_first) / rad_per_u.size
+    coarse_u = reach_u * grid[(correlation - FAR_LOBE_PENALTY * grid[:, None] ** 2).argmax(axis=0)]
+
+    residuals_rad = fit_rank_one(phasors * np.exp(-1j * np.outer(rad_per_u, coarse_u))).residuals_rad
+    fine_u = rad_per_u @ residuals_rad / (rad_per_u @ rad_per_u)
+    return coarse_u + fine_u, residuals_rad - np.outer(rad_per_u, fine_u)
 
 
-def _stretch(offsets: Floats, u: Floats, weights: Floats, departures: Floats, slopes: Floats) -> tuple[float, float]:
-    """The array's relative stretch and its variance. It is expected to be like the elements' other errors."""
+def _fit_stretch(
+    offsets_u: Floats, u: Floats, weights: Floats, residuals_rad: Floats, rad_per_u: Floats
+) -> tuple[float, float]:
+    """The array's relative error of scale and its variance. The prior is as wide as the other position errors."""
     variance = 1 / (weights @ u**2)
-    seen = weights @ (offsets * u) * variance
-    other_shifts_rad = np.polyfit(u, departures.T, 1)[0]
-    shift_variance = max(np.sum(other_shifts_rad**2) / max(slopes.size - 2, 1), (2 * np.pi * TAPE_WAVELENGTHS) ** 2)
-    expected = shift_variance / (slopes @ slopes)
-    if seen**2 > CERTAIN_SIGMAS**2 * (variance + expected):
-        return float(seen), float(variance)
-    share = expected / (expected + variance)
-    return float(share * seen), float(share * variance)
+    measured = weights @ (offsets_u * u) * variance
+    other_errors_rad = np.polyfit(u, residuals_rad.T, 1)[0]
+    position_variance_rad2 = max(
+        np.sum(other_errors_rad**2) / max(rad_per_u.size - 2, 1), (2 * np.pi * MIN_POSITION_SIGMA_WAVELENGTHS) ** 2
+    )
+    prior_variance = position_variance_rad2 / (rad_per_u @ rad_per_u)
+    if measured**2 > CERTAIN_STRETCH_SIGMAS**2 * (variance + prior_variance):
+        return float(measured), float(variance)
+    shrinkage = prior_variance / (prior_variance + variance)
+    return float(shrinkage * measured), float(shrinkage * variance)

@@ -1,147 +1,198 @@
-"""Recognises mistakes of cabling, sign and mounting from how the phases change between references."""
+"""Detects mistakes of cabling, sign and mounting by comparing hypotheses.
+
+Each mistake implies another layout of the channels. The references are fitted to every such layout, and a mistake is
+named if its rms phase residual is both small and far below that of the stated layout.
+"""
 
 import dataclasses
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from pdpdoa.common.array_types import Floats
 from pdpdoa.common.errors import InputError
 
-from .angles import OWN_ERROR_LENGTH_DEG, fit_angles
-from .mistakes import COUPLED_WAVELENGTHS, Mistake, aperture_wavelengths, gross_mistakes, possible_mistakes
-from .phases import channel_phasors, split_phases
+from .angles import ANTENNA_ERROR_LENGTH_DEG, fit_angles
+from .mistakes import COUPLED_APERTURE_WAVELENGTHS, Mistake, aperture_wavelengths, gross_mistakes, simple_mistakes
+from .phases import phase_residuals_rad
 from .reference import Reference
 
-#: A mistake is named if it leaves under this share of the residual, and under this many degrees.
-BETTER, PLAUSIBLE_DEG = 0.45, 15.0
-#: Real antennas hide a mistake behind their own residual, but seldom mimic one on all sides. So beyond this many
-#: independent phases, both limits widen with their square root, up to this factor.
-FEW_PHASES, MOST_LENIENCE = 16, 1.65
-#: Only strong coupling disagrees so much. With this many angles, any size and any order of cables is then tried.
-GROSS_DEG, GROSS_ANGLES = 30.0, 6
-#: Antennas do not change the phases by this many times what the wave's direction does.
-MOST_EXCESS = 3.0
+#: A hypothesis explains a residual only if it leaves under this share of it.
+MAX_RESIDUAL_RATIO = 0.45
+#: A mistake is named only if it leaves a residual under this.
+PLAUSIBLE_RESIDUAL_DEG = 15.0
+#: Real antennas hide a mistake behind their residual, but seldom mimic one on all sides. So beyond this many degrees
+#: of freedom, the two limits above widen with the square root of their number.
+LENIENCE_FROM_DOF = 16
+#: They widen by this factor at most.
+MAX_LENIENCE = 1.65
+#: Only strong coupling leaves a larger residual, so any size of array and any order of cables is then tried.
+GROSS_RESIDUAL_DEG = 30.0
+#: That search needs this many angles, since fewer would fit one of its layouts by chance.
+MIN_GROSS_ANGLES = 6
+#: Antennas do not change the phases by more than this many times what the wave's direction does.
+MAX_PHASE_CHANGE_RATIO = 3.0
 #: Residuals this small need no explanation.
-HARMLESS_DEG = 3.0
-#: Explanations whose residuals are this close cannot be told apart.
+HARMLESS_RESIDUAL_DEG = 3.0
+#: Hypotheses whose residuals are within this factor cannot be told apart.
+TIE_RATIO = 1.2
+#: Nor can those whose residuals are within this difference.
 TIE_DEG = 1.0
+#: A message names at most this many tied mistakes.
+MAX_NAMED_MISTAKES = 3
 #: A mistake that fits this closely is no coincidence.
-CERTAIN_DEG = 4.0
-#: References that disagree by more than this would give bearings that are flagged `poor_fit`.
-WORST_RESIDUAL_DEG = 10.0
-MOST_REFERENCES = 24
-#: A mistake, after the disagreement in degrees that it leaves.
-_Scored = tuple[float, Mistake]
+CERTAIN_RESIDUAL_DEG = 4.0
+#: References with a larger residual would give bearings that are flagged `poor_fit`.
+MAX_RESIDUAL_DEG = 10.0
+#: Every mistake is tried on at most this many references. A few from all angles show one as well as hundreds do.
+MAX_REFERENCES = 24
 
 
-def disagreement_deg(references: Sequence[Reference], positions_m: Floats, angle_error_deg: float) -> float:
-    """The rms by which the references' phases differ, once their angles are fitted within their error."""
+def rms_residual_deg(references: Sequence[Reference], positions_m: Floats, angle_error_deg: float) -> float:
+    """The rms by which the references' phases disagree, once their angles are fitted within their error."""
     fitted = fit_angles(references, positions_m, angle_error_deg).references
-    departures = split_phases(channel_phasors(fitted, positions_m))[1]
-    return float(np.degrees(np.sqrt(np.sum(departures**2) / ((len(positions_m) - 1) * (len(references) - 1)))))
+    dof = (len(positions_m) - 1) * (len(references) - 1)
+    return float(np.degrees(np.sqrt(np.sum(phase_residuals_rad(fitted, positions_m) ** 2) / dof)))
+
+
+class _ScoredMistake(NamedTuple):
+    residual_deg: float
+    mistake: Mistake
 
 
 @dataclass(frozen=True)
 class _Finding:
-    words: str
+    message: str
     #: True if a calibration is still worth having.
-    is_bearable: bool
+    is_tolerable: bool
 
 
-class _Evidence:
-    """How well two or more references agree, as stated and with each mistake."""
+class _Hypotheses:
+    """The residuals of two or more references, with the stated layout and with each mistake."""
 
     def __init__(self, cabling: "Cabling", references: Sequence[Reference]) -> None:
-        self._cabling, self.references = cabling, _spread_sample(references)
-        self.as_stated_deg = disagreement_deg(self.references, cabling.positions_m, cabling.angle_error_deg)
+        self._cabling = cabling
+        self.references = _subsample(references)
+        self.as_stated_deg = self._residual_deg(cabling.positions_m)
 
     @cached_property
-    def simple(self) -> list[_Scored]:
-        return self._scored(possible_mistakes(self._cabling.positions_m, self._cabling.channels, self.references))
+    def simple(self) -> list[_ScoredMistake]:
+        return self._score(simple_mistakes(self._cabling.positions_m, self._cabling.channels, self.references))
 
-    def gross(self) -> list[_Scored]:
-        return self._scored(gross_mistakes(self._cabling.positions_m, self._cabling.channels, self.references))
+    def gross(self) -> list[_ScoredMistake]:
+        return self._score(gross_mistakes(self._cabling.positions_m, self._cabling.channels, self.references))
 
-    def _scored(self, mistakes: Iterable[Mistake]) -> list[_Scored]:
-        return [(disagreement_deg(self.references, m.positions_m, self._cabling.angle_error_deg), m) for m in mistakes]
+    def undetectable_mistake(self) -> Mistake | None:
+        """A mistake that these angles cannot rule out, since they would fit it as well."""
+        for residual_deg, mistake in self.simple:
+            if residual_deg < self.as_stated_deg + TIE_DEG and not mistake.is_slight:
+                return mistake
+        return None
+
+    def _score(self, mistakes: Iterable[Mistake]) -> list[_ScoredMistake]:
+        return [_ScoredMistake(self._residual_deg(mistake.positions_m), mistake) for mistake in mistakes]
+
+    def _residual_deg(self, positions_m: Floats) -> float:
+        return rms_residual_deg(self.references, positions_m, self._cabling.angle_error_deg)
 
 
 @dataclass(frozen=True, eq=False)
 class Cabling:
+    """The array as the user has stated it."""
+
     positions_m: Floats
     channels: Sequence[int]
     angle_error_deg: float
-    #: Either fit takes up a slight turn of the array.
+    #: Either fit absorbs a slight rotation of the array.
     fits_positions: bool = False
     fits_response: bool = False
 
     def check(self, references: Sequence[Reference], used: Sequence[Reference]) -> list[str]:
         """Refuse a mistake that the references prove. Returns notes on what they only hint at, or cannot show.
 
-        `used` are those that give the phases.
+        `used` are those that give the phases. Any others are injected.
         """
-        evidence = _Evidence(self, used) if len(used) > 1 else None
-        mixed = _Evidence(self, references) if len(references) > len(used) else None
-        found = self._find_mistake(evidence, lenience=self._lenience(used)) if evidence else None
-        if mixed:
-            # The antennas' own phases lie between the two kinds, and could resemble a mistake by chance.
-            found = found or self._find_mistake(mixed, CERTAIN_DEG)
-        if found and not found.is_bearable:
-            raise InputError(f"the references are inconsistent: {found.words}")
-        notes = [found.words] if found else []
-        if evidence and self.fits_response:
-            notes += self._check_excess(evidence)
+        of_used = _Hypotheses(self, used) if len(used) > 1 else None
+        with_injected = _Hypotheses(self, references) if len(references) > len(used) else None
+        finding = self._find_mistake(of_used, lenience=self._lenience(used)) if of_used else None
+        if with_injected and not finding:
+            # An injected signal misses the antennas, whose phases could resemble a mistake by chance.
+            finding = self._find_mistake(with_injected, CERTAIN_RESIDUAL_DEG)
+        if finding and not finding.is_tolerable:
+            raise InputError(f"the references are inconsistent: {finding.message}")
+
+        notes = [finding.message] if finding else []
+        if of_used and self.fits_response:
+            notes += self._check_phase_change(of_used)
         if notes:
             return notes
-        if evidence and len({reference.angle_deg for reference in used}) > 1:
-            unchecked = _unchecked_mistake(evidence)
-            return [f"add a reference at another angle: these would fit as well if {unchecked}"] if unchecked else []
+        if of_used and _count_angles(used) > 1:
+            if mistake := of_used.undetectable_mistake():
+                return [f"add a reference at another angle: these would fit as well if {mistake.description}"]
+            return []
+        return self._single_angle_notes(used[0], with_injected)
+
+    def _single_angle_notes(self, reference: Reference, with_injected: _Hypotheses | None) -> list[str]:
+        """One angle can only be compared with an injected signal, or else with the assumption of equal cables."""
         notes = ["it takes references at two angles to check the order of the cables and the sign of the angles"]
-        matched = dataclasses.replace(used[0].in_phase(), angle_deg=None)
-        if found := self._find_mistake(mixed or _Evidence(self, [used[0], matched])):
-            notes.append(f"beware, unless the cables' own lengths explain it: {found.words}")
+        equal_cables = dataclasses.replace(reference.in_phase(), angle_deg=None)
+        if finding := self._find_mistake(with_injected or _Hypotheses(self, [reference, equal_cables])):
+            notes.append(f"beware, unless the cables' own lengths explain it: {finding.message}")
         return notes
 
     def _lenience(self, references: Sequence[Reference]) -> float:
-        sectors = {(reference.angle_deg or 0.0) // OWN_ERROR_LENGTH_DEG for reference in references}
-        phases = (len(self.positions_m) - 1) * (len(sectors) - 1)
-        return min(max(math.sqrt(phases / FEW_PHASES), 1.0), MOST_LENIENCE)
+        """The factor that widens the limits. References within one correlation length count as one."""
+        sectors = {(reference.angle_deg or 0.0) // ANTENNA_ERROR_LENGTH_DEG for reference in references}
+        dof = (len(self.positions_m) - 1) * (len(sectors) - 1)
+        return min(max(math.sqrt(dof / LENIENCE_FROM_DOF), 1.0), MAX_LENIENCE)
 
     def _find_mistake(
-        self, evidence: _Evidence, within_deg: float = PLAUSIBLE_DEG, lenience: float = 1.0
+        self, hypotheses: _Hypotheses, max_residual_deg: float = PLAUSIBLE_RESIDUAL_DEG, lenience: float = 1.0
     ) -> _Finding | None:
         """The mistake that would make two or more references agree, if they do not as they are."""
-        if (as_stated_deg := evidence.as_stated_deg) < HARMLESS_DEG:
+        as_stated_deg = hypotheses.as_stated_deg
+        if as_stated_deg < HARMLESS_RESIDUAL_DEG:
             return None
-        scored, angles = evidence.simple, len({reference.angle_deg for reference in evidence.references})
-        if as_stated_deg > GROSS_DEG and angles >= GROSS_ANGLES and not self.fits_positions:
-            simple_deg = min(deg for deg, _ in scored)
-            scored = scored + [(deg, m) for deg, m in evidence.gross() if deg < simple_deg / 1.2]
-        best_deg = min(deg for deg, _ in scored)
-        if best_deg > lenience * min(BETTER * as_stated_deg, within_deg):
+        candidates = self._candidates(hypotheses)
+        best_deg = min(candidate.residual_deg for candidate in candidates)
+        if best_deg > lenience * min(MAX_RESIDUAL_RATIO * as_stated_deg, max_residual_deg):
             return None
-        tied = [mistake for deg, mistake in scored if deg < 1.2 * best_deg + TIE_DEG]
-        tied = [mistake for mistake in tied if mistake.is_slight] or tied
-        # Where a turn is not all that spoils the fit, the fit's own refusal has the better advice.
-        spoils = best_deg <= WORST_RESIDUAL_DEG < as_stated_deg and not (self.fits_positions or self.fits_response)
-        doubt = "; a reference at another angle would tell which" * (len(tied) > 1)
-        return _Finding(
-            f"the phases disagree by {as_stated_deg:.0f}°, and would agree to {best_deg:.1f}° if "
-            f"{', or if '.join(mistake.words for mistake in tied[:3])}{doubt}",
-            tied[0].is_slight and not spoils,
-        )
+        tied = [mistake for residual_deg, mistake in candidates if residual_deg < TIE_RATIO * best_deg + TIE_DEG]
+        if any(mistake.is_slight for mistake in tied):
+            tied = [mistake for mistake in tied if mistake.is_slight]
 
-    def _check_excess(self, evidence: _Evidence) -> list[str]:
-        """A response follows any phases that change smoothly, even those that no antennas would give."""
-        if (as_stated_deg := evidence.as_stated_deg) < GROSS_DEG:
+        causes = ", or if ".join(mistake.description for mistake in tied[:MAX_NAMED_MISTAKES])
+        message = f"the phases disagree by {as_stated_deg:.0f}°, and would agree to {best_deg:.1f}° if {causes}"
+        if len(tied) > 1:
+            message += "; a reference at another angle would tell which"
+        # Where a rotation is not all that spoils the fit, the fit's refusal has the better advice.
+        is_absorbed = self.fits_positions or self.fits_response
+        alone_spoils_fit = best_deg <= MAX_RESIDUAL_DEG < as_stated_deg and not is_absorbed
+        return _Finding(message, is_tolerable=tied[0].is_slight and not alone_spoils_fit)
+
+    def _candidates(self, hypotheses: _Hypotheses) -> list[_ScoredMistake]:
+        """The simple mistakes, and for a gross residual the gross mistakes that clearly fit better than those."""
+        simple = hypotheses.simple
+        has_enough_angles = _count_angles(hypotheses.references) >= MIN_GROSS_ANGLES
+        if hypotheses.as_stated_deg > GROSS_RESIDUAL_DEG and has_enough_angles and not self.fits_positions:
+            limit_deg = min(candidate.residual_deg for candidate in simple) / TIE_RATIO
+            return simple + [candidate for candidate in hypotheses.gross() if candidate.residual_deg < limit_deg]
+        return simple
+
+    def _check_phase_change(self, hypotheses: _Hypotheses) -> list[str]:
+        """A response follows any phases that change smoothly, so refuse those that no antennas would give."""
+        as_stated_deg = hypotheses.as_stated_deg
+        if as_stated_deg < GROSS_RESIDUAL_DEG:
             return []
-        flat = [reference.in_phase() for reference in evidence.references]
-        enlarged = max(COUPLED_WAVELENGTHS / aperture_wavelengths(self.positions_m, flat), 1)
-        if as_stated_deg > MOST_EXCESS * (allowed_deg := disagreement_deg(flat, enlarged * self.positions_m, 0)):
+        # With equal phases in every channel, the residual is the change that the directions alone make.
+        in_phase = [reference.in_phase() for reference in hypotheses.references]
+        scale = max(COUPLED_APERTURE_WAVELENGTHS / aperture_wavelengths(self.positions_m, in_phase), 1)
+        allowed_deg = rms_residual_deg(in_phase, scale * self.positions_m, 0)
+        if as_stated_deg > MAX_PHASE_CHANGE_RATIO * allowed_deg:
             raise InputError(
                 f"the references are inconsistent: their angles allow the phases to change by {allowed_deg:.0f}°, "
                 f"and they change by {as_stated_deg:.0f}°; check that angles are in degrees and positions in metres, "
@@ -153,16 +204,13 @@ class Cabling:
         ]
 
 
-def _unchecked_mistake(evidence: _Evidence) -> str | None:
-    """A mistake that these angles cannot rule out, since they would fit it as well."""
-    return next(
-        (m.words for deg, m in evidence.simple if deg < evidence.as_stated_deg + TIE_DEG and not m.is_slight), None
-    )
+def _count_angles(references: Sequence[Reference]) -> int:
+    return len({reference.angle_deg for reference in references})
 
 
-def _spread_sample(references: Sequence[Reference]) -> list[Reference]:
-    """Every mistake is tried on these, and a few from all angles show one as well as hundreds do."""
-    if len(references) <= MOST_REFERENCES:
+def _subsample(references: Sequence[Reference]) -> list[Reference]:
+    """At most `MAX_REFERENCES`, taken evenly in the order of angle."""
+    if len(references) <= MAX_REFERENCES:
         return list(references)
-    rising = sorted(references, key=lambda reference: reference.angle_deg or 0.0)
-    return [rising[index] for index in np.linspace(0, len(rising) - 1, MOST_REFERENCES).round().astype(int)]
+    by_angle = sorted(references, key=lambda reference: reference.angle_deg or 0.0)
+    return [by_angle[index] for index in np.linspace(0, len(by_angle) - 1, MAX_REFERENCES).round().astype(int)]

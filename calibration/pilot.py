@@ -1,7 +1,8 @@
-"""Follows the channels' phases from a pilot: a transmitter at a known angle, in a band of its own.
+"""Tracks the channels' phases from a pilot: a transmitter at a known angle, in a band of its own.
 
-Its level is never evidence. Its phases are followed while they drift. When they jump, the cause may be the
-receiver, another transmitter or an echo, and only the first may be followed.
+Each window's principal eigenvector, divided by the pilot's steering vector, measures the channels' phase errors.
+The pilot's overall level decides nothing. Its phases are followed while they drift. When they jump, the cause may be
+the receiver, another transmitter or an echo, and only the first may be followed.
 """
 
 import logging
@@ -15,32 +16,34 @@ from pdpdoa.common.array_types import Complexes, Samples
 from pdpdoa.dsp import DEFAULT_FALSE_ALARM
 from pdpdoa.dsp.bands.passband import Passband
 from pdpdoa.dsp.eigenstructure import POOR_SECOND_POWER_RATIO, Eigenstructure
-from pdpdoa.dsp.signatures import phase_change
+from pdpdoa.dsp.signatures import phase_change, signature_distance
 from pdpdoa.dsp.squelch import holds_signal
 from pdpdoa.dsp.window import Window
 from pdpdoa.estimation.arrays.model import ArrayModel
 from pdpdoa.estimation.windows.lobes import LobeFinder
 
-from .pilot_phases import JUMP_RAD, LARGEST_RIPPLE, NOISE_SIGMAS, PilotMeasurement, PilotPhases
-from .pilot_spectrum import PilotSpectrum, Screened
+from .pilot_phases import JUMP_RAD, MAX_RIPPLE_NP, NOISE_SIGMAS, PilotMeasurement, PilotPhases
+from .pilot_spectrum import FilteredPilot, PilotSpectrum
 from .settings import CalibrationSettings
 
 log = logging.getLogger(__name__)
 
-#: The pilot is looked at this often, or once a window if that is shorter, but never in fewer samples.
-LONGEST_WINDOW_S, SHORTEST_WINDOW_SAMPLES = 0.05, 32
-#: A faded pilot is summed until it gives the phases this well.
-WORST_VARIANCE = math.radians(10) ** 2
-#: After a jump it is summed further, for up to `CONFIRM_S`, so that noise does not decide what happened.
-DECIDING_VARIANCE = math.radians(1) ** 2
-#: A jump from a calibration file's phases, which have had long to drift.
+#: The pilot is measured this often, or once in each of the estimator's windows if those are shorter.
+MAX_WINDOW_S = 0.05
+#: It is never measured in fewer samples.
+MIN_WINDOW_SAMPLES = 32
+#: A faded pilot is integrated until it gives the phases this well.
+MAX_VARIANCE_RAD2 = math.radians(10) ** 2
+#: After a jump it is integrated to this, for up to `CONFIRM_S`, so that noise does not decide what happened.
+MAX_VARIANCE_AFTER_JUMP_RAD2 = math.radians(1) ** 2
+#: What counts as a jump from a calibration file's phases, which have had long to drift.
 JUMP_FROM_FILE_RAD = math.radians(30)
 #: The receiver's new phases must hold for this long before they are followed.
 CONFIRM_S = 1.0
-#: A jump may be another direction if that leaves less than this share of it.
-OTHER_DIRECTION = 0.1
-#: An echo moves the channels' levels, in nepers, about as much as their phases. This share of that betrays it.
-ECHO_RIPPLE = 0.25
+#: A jump may be a signal from another direction if a steering vector explains all but this share of it.
+OTHER_DIRECTION_SHARE = 0.1
+#: An echo moves the channels' levels, in nepers, about as much as their phases. This share of that is a sign of one.
+ECHO_RIPPLE_NP_PER_RAD = 0.25
 
 JUMPED = "the pilot's phases have jumped; waiting to see whether they hold"
 NOT_THE_PILOT = (
@@ -51,202 +54,230 @@ NOT_THE_PILOT = (
 
 class PilotCheck(NamedTuple):
     has_jumped: bool = False
-    #: Of a smaller change, which the corrections do not hold yet.
+    #: The phase variance in rad² of a smaller change, which the corrections do not hold yet.
     variance: float = 0.0
 
 
 class PilotTracker:
-    """Feed it the pilot's band before any phase correction."""
+    """Takes the pilot's band before any phase correction."""
 
     def __init__(
         self,
         settings: CalibrationSettings,
-        geometry: ArrayModel,
+        model: ArrayModel,
         band: Passband,
         window_s: float,
-        known: Complexes | None,
+        known_phasors: Complexes | None,
     ) -> None:
-        """`known` is the channels' phasors by a calibration that still holds."""
-        self._band, self._averaging_s, self._timeout_s = band, settings.pilot_averaging_s, settings.pilot_timeout_s
-        self._steering = np.exp(1j * np.angle(geometry.response(settings.pilot_angle_deg or 0.0)))
+        """`known_phasors` are the channels' phase errors by a calibration that still holds."""
+        self._band = band
+        self._averaging_s = settings.pilot_averaging_s
+        self._timeout_s = settings.pilot_timeout_s
+        self._steering = np.exp(1j * np.angle(model.response(settings.pilot_angle_deg or 0.0)))
         if settings.pilot_injected:
-            self._steering = np.ones(geometry.elements, complex)
-        self._find_lobes = LobeFinder(geometry.widest())
+            self._steering = np.ones(model.elements, complex)
+        self._find_lobes = LobeFinder(model.widest())
         self._spectrum = PilotSpectrum(band)
-        self._window_samples = max(
-            round(min(window_s, LONGEST_WINDOW_S) * band.output_rate_hz), SHORTEST_WINDOW_SAMPLES
-        )
+        self._window_samples = max(round(min(window_s, MAX_WINDOW_S) * band.output_rate_hz), MIN_WINDOW_SAMPLES)
         self._window_s = self._window_samples / band.output_rate_hz
         self.forget_phases()
-        self._known = known
+        self._known_phasors = known_phasors
         self.restart_window()
         #: Where the pilot lies, from the tuner's frequency.
         self.offset_hz = band.offset_hz
 
     def forget_phases(self) -> None:
-        """The receiver has new phases for a known reason. The pilot's spectrum is still known."""
-        #: None until the pilot has been heard.
+        """Call when the receiver has new phases for a known reason. The pilot's spectrum is kept."""
+        #: None until the pilot has been detected.
         self.phases: PilotPhases | None = None
         #: Why the phases cannot be trusted, if they cannot.
         self.fault: str | None = None
-        self._known = None
+        self._known_phasors = None
+        #: The first measurement after a jump, while it waits to be confirmed, and `phases.since_update_s` then.
         self._candidate: PilotMeasurement | None = None
-        self._candidate_s = 0.0
+        self._candidate_at_s = 0.0
 
     def restart_window(self) -> None:
-        """After a gap."""
-        self._recent: deque[Samples] = deque()
-        self._held = self._unjudged = 0
-        self._was_measured = False
+        """Call after a gap in the samples."""
+        #: The latest window's worth of samples, or a little more.
+        self._buffer: deque[Samples] = deque()
+        self._buffered_samples = 0
+        #: How many have come since the last window ended.
+        self._pending_samples = 0
+        self._last_window_measured = False
+        #: The results of `check` since the last push, by the number of samples.
         self._checks: dict[int, PilotCheck] = {}
-        self._sum, self._memory = Window(self._steering.size), 1.0
+        self._restart_integration()
 
     def push(self, iq: Samples) -> bool:
-        """True if a window has ended, so that the phases or the fault may be new."""
+        """Returns True if a window has ended, so that the phases or the fault may be new."""
         self._checks.clear()
-        start, ended = 0, False
+        window_ended = False
+        start = 0
         while start < iq.shape[1]:
-            part = iq[:, start : start + self._window_samples - self._unjudged]
-            self._hold(part)
+            part = iq[:, start : start + self._window_samples - self._pending_samples]
+            self._append(part)
             start += part.shape[1]
-            if self._unjudged == self._window_samples:
-                self._end_window(self._spectrum.screen(self._latest(self._window_samples)))
-                self._unjudged, ended = 0, True
-        return ended
+            if self._pending_samples == self._window_samples:
+                self._end_window(self._spectrum.filter(self._latest(self._window_samples)))
+                self._pending_samples = 0
+                window_ended = True
+        return window_ended
 
     def check(self, seconds: float) -> PilotCheck:
-        """Judge the latest samples without following them. Bands that end a window together share the work."""
-        wanted = max(round(seconds * self._band.output_rate_hz), SHORTEST_WINDOW_SAMPLES)
-        count = min(1 << (wanted - 1).bit_length(), self._window_samples, self._held)
-        is_judged = not self._unjudged and self._was_measured
-        return PilotCheck() if is_judged else self._check(count)
-
-    def _check(self, count: int) -> PilotCheck:
-        if not self.phases or count < SHORTEST_WINDOW_SAMPLES:
+        """Test the latest samples for a change of phase, without following it."""
+        if not self._pending_samples and self._last_window_measured:
             return PilotCheck()
-        if count not in self._checks:
-            screened = self._spectrum.screen(self._latest(count))
-            window, check = Window.of(screened.iq), PilotCheck()
-            wave = self._heard(window, screened.memory)
-            if wave and (measured := self._measure(wave, screened)):
-                check = PilotCheck(self.phases.is_jump(measured), self.phases.step_variance(measured))
-            elif screened.shows_pilot and not self._is_quiet(window, screened.memory):
-                check = self._check(count // 2)  # A jump within the stretch makes two wavefronts of it.
-            self._checks[count] = check
-        return self._checks[count]
+        wanted = max(round(seconds * self._band.output_rate_hz), MIN_WINDOW_SAMPLES)
+        # Rounding up to a power of two lets bands that end a window together share the work.
+        power_of_two = 1 << (wanted - 1).bit_length()
+        return self._check_latest(min(power_of_two, self._window_samples, self._buffered_samples))
 
-    def _is_quiet(self, window: Window, memory: float) -> bool:
-        return not holds_signal(window, window.samples / (memory * self._band.correlation_length), DEFAULT_FALSE_ALARM)
+    def _check_latest(self, samples: int) -> PilotCheck:
+        if not self.phases or samples < MIN_WINDOW_SAMPLES:
+            return PilotCheck()
+        if samples in self._checks:
+            return self._checks[samples]
+        filtered = self._spectrum.filter(self._latest(samples))
+        window = Window.of(filtered.iq)
+        eigen = self._detect(window, filtered.correlation_factor)
+        measured = self._measure(eigen, filtered) if eigen else None
+        if measured:
+            check = PilotCheck(self.phases.is_jump(measured), self.phases.step_variance(measured))
+        elif filtered.shows_pilot and self._holds_signal(window, filtered.correlation_factor):
+            # A jump within the samples looks like two signals, so their later half is tried alone.
+            check = self._check_latest(samples // 2)
+        else:
+            check = PilotCheck()
+        self._checks[samples] = check
+        return check
 
-    def _hold(self, iq: Samples) -> None:
-        self._recent.append(iq)
-        self._held, self._unjudged = self._held + iq.shape[1], self._unjudged + iq.shape[1]
-        while self._held - self._recent[0].shape[1] >= self._window_samples:
-            self._held -= self._recent.popleft().shape[1]
+    def _holds_signal(self, window: Window, correlation_factor: float) -> bool:
+        looks = window.samples / (correlation_factor * self._band.correlation_length)
+        return holds_signal(window, looks, DEFAULT_FALSE_ALARM)
 
-    def _latest(self, count: int) -> Samples:
-        return np.concatenate(self._recent, axis=1)[:, -count:]
+    def _append(self, iq: Samples) -> None:
+        self._buffer.append(iq)
+        self._buffered_samples += iq.shape[1]
+        self._pending_samples += iq.shape[1]
+        while self._buffered_samples - self._buffer[0].shape[1] >= self._window_samples:
+            self._buffered_samples -= self._buffer.popleft().shape[1]
 
-    def _end_window(self, screened: Screened) -> None:
+    def _latest(self, samples: int) -> Samples:
+        return np.concatenate(self._buffer, axis=1)[:, -samples:]
+
+    def _end_window(self, filtered: FilteredPilot) -> None:
         if self.phases:
             self.phases.end_window()
-        wave = self._add_to_sum(screened)
-        measured = self._measure(wave, screened) if wave else None
-        self._was_measured = measured is not None
-        if wave and measured and self._judge(measured):
-            self.fault = self._candidate = None
-            self._spectrum.learn(screened)
-            if (turns := wave.centre_cycles) is not None:
-                self.offset_hz = self._band.offset_hz + self._band.from_centre_hz(turns)
-        elif self.phases and not self.fault and self.phases.unheard_s > self._timeout_s:
+        eigen = self._integrate(filtered)
+        measured = self._measure(eigen, filtered) if eigen else None
+        self._last_window_measured = measured is not None
+        if eigen and measured and self._try_to_follow(measured):
+            self.fault = None
+            self._candidate = None
+            self._spectrum.learn(filtered)
+            if eigen.centre_cycles is not None:
+                self.offset_hz = self._band.offset_hz + self._band.from_centre_hz(eigen.centre_cycles)
+        elif self.phases and not self.fault and self.phases.since_update_s > self._timeout_s:
             self.fault = f"the pilot has not been heard for {self._timeout_s:g} s"
 
-    def _add_to_sum(self, screened: Screened) -> Eigenstructure | None:
-        """The sum's wavefront, once that gives the phases well enough. A new sum begins then."""
-        self._sum.add(np.ascontiguousarray(screened.iq))
-        self._memory = max(self._memory, screened.memory)
-        wave, summed_s = self._heard(self._sum, self._memory), self._sum.samples / self._band.output_rate_hz
-        is_deciding = self.fault in (JUMPED, NOT_THE_PILOT) and summed_s < CONFIRM_S
-        if wave and is_deciding and wave.noise_phase_variance > DECIDING_VARIANCE:
-            return None
-        # Until the pilot has been heard, a long sum would find only the receiver's spurs.
-        if wave or not self.phases or summed_s > self._timeout_s / 2:
-            self._sum, self._memory = Window(self._steering.size), 1.0
-        return wave
+    def _restart_integration(self) -> None:
+        self._integrated = Window(self._steering.size)
+        #: The largest among the integrated windows; see `FilteredPilot`.
+        self._correlation_factor = 1.0
 
-    def _heard(self, window: Window, memory: float) -> Eigenstructure | None:
-        """The window's wavefront, if that is strong enough to give the phases."""
-        wave = Eigenstructure.of(window, memory * self._band.correlation_length)
-        if (
-            wave
-            and wave.noise_phase_variance <= WORST_VARIANCE
-            and holds_signal(window, wave.looks, DEFAULT_FALSE_ALARM)
-        ):
-            return wave
+    def _integrate(self, filtered: FilteredPilot) -> Eigenstructure | None:
+        """Add a window to the covariance. Once that gives the phases well enough, return it and begin another."""
+        self._integrated.add(np.ascontiguousarray(filtered.iq))
+        self._correlation_factor = max(self._correlation_factor, filtered.correlation_factor)
+        eigen = self._detect(self._integrated, self._correlation_factor)
+        integrated_s = self._integrated.samples / self._band.output_rate_hz
+        is_examining_jump = self.fault in (JUMPED, NOT_THE_PILOT) and integrated_s < CONFIRM_S
+        if eigen and is_examining_jump and eigen.noise_phase_variance > MAX_VARIANCE_AFTER_JUMP_RAD2:
+            return None
+        # Until the pilot has been detected, a long integration would find only the receiver's spurs.
+        if eigen or not self.phases or integrated_s > self._timeout_s / 2:
+            self._restart_integration()
+        return eigen
+
+    def _detect(self, window: Window, correlation_factor: float) -> Eigenstructure | None:
+        """The window's eigenstructure, if its signal is strong enough to give the phases."""
+        eigen = Eigenstructure.of(window, correlation_factor * self._band.correlation_length)
+        if eigen and eigen.noise_phase_variance <= MAX_VARIANCE_RAD2:
+            return eigen if holds_signal(window, eigen.looks, DEFAULT_FALSE_ALARM) else None
         return None
 
-    def _measure(self, wave: Eigenstructure, screened: Screened) -> PilotMeasurement | None:
-        if not wave.live.all() or wave.second_power_ratio > POOR_SECOND_POWER_RATIO:
+    def _measure(self, eigen: Eigenstructure, filtered: FilteredPilot) -> PilotMeasurement | None:
+        """None if a channel is dead or there is a second signal."""
+        if not eigen.live.all() or eigen.second_power_ratio > POOR_SECOND_POWER_RATIO:
             return None
         return PilotMeasurement(
-            phasors=np.exp(1j * np.angle(wave.vector)) * self._steering.conj(),
-            variances=wave.channel_phase_variance,
-            log_levels=np.log(wave.levels),
-            noise_share=wave.noise,
-            second_power_ratio=wave.second_power_ratio,
-            shows_pilot=screened.shows_pilot,
+            phasors=np.exp(1j * np.angle(eigen.vector)) * self._steering.conj(),
+            variances=eigen.channel_phase_variance,
+            log_levels=np.log(eigen.levels),
+            noise_share=eigen.noise,
+            second_power_ratio=eigen.second_power_ratio,
+            shows_pilot=filtered.shows_pilot,
         )
 
-    def _judge(self, measured: PilotMeasurement) -> bool:
-        """Follow the measurement if it is the pilot's and the receiver's. True if so."""
+    def _try_to_follow(self, measured: PilotMeasurement) -> bool:
+        """Follow the measurement, and return True, if it is the pilot's and any change in it is the receiver's."""
         phases = self.phases
         if phases is None:
             return measured.shows_pilot and self._acquire(measured)
         if not phases.is_jump(measured):
-            phases.follow(measured)
+            phases.update(measured)
             return True
-        phases.take_back()
+        phases.roll_back()
         if (
             not measured.shows_pilot
             or _may_be_an_echo(measured, phases)
             or self._may_be_another_direction(measured, phases.phasors, phases.variance)
         ):
-            self.fault, self._candidate = NOT_THE_PILOT, None
+            self.fault = NOT_THE_PILOT
+            self._candidate = None
             return False
-        return self._confirm(measured, phases)
+        return self._confirm_jump(measured, phases)
 
     def _acquire(self, measured: PilotMeasurement) -> bool:
-        known = self._known
-        differs = known is not None and np.ptp(measured.beyond_noise(known, 0.0)) > JUMP_FROM_FILE_RAD
-        if known is not None and differs and self._may_be_another_direction(measured, known, 0.0):
-            self.fault = "by the calibration file, what is heard in the pilot's band is not at pilot_angle_deg"
-            return False
+        """Start from this measurement, unless the calibration file says that it comes from another direction."""
+        known = self._known_phasors
+        if known is not None:
+            differs = np.ptp(measured.change_beyond_noise(known, 0.0)) > JUMP_FROM_FILE_RAD
+            if differs and self._may_be_another_direction(measured, known, 0.0):
+                self.fault = "by the calibration file, what is heard in the pilot's band is not at pilot_angle_deg"
+                return False
         self.phases = PilotPhases(measured, self._averaging_s, self._window_s)
         return True
 
-    def _confirm(self, measured: PilotMeasurement, old: PilotPhases) -> bool:
-        first = self._candidate
-        if first is None or np.ptp(measured.beyond_noise(first.phasors, first.variances)) > JUMP_RAD:
-            self.fault, self._candidate, self._candidate_s = JUMPED, measured, old.unheard_s
-        if old.unheard_s - self._candidate_s < CONFIRM_S:
+    def _confirm_jump(self, measured: PilotMeasurement, old: PilotPhases) -> bool:
+        """Adopt the new phases once they have held for `CONFIRM_S`. Another jump starts the wait again."""
+        candidate = self._candidate
+        if candidate is None or np.ptp(measured.change_beyond_noise(candidate.phasors, candidate.variances)) > JUMP_RAD:
+            self.fault = JUMPED
+            self._candidate = measured
+            self._candidate_at_s = old.since_update_s
+        if old.since_update_s - self._candidate_at_s < CONFIRM_S:
             return False
         jump_deg = np.degrees(np.ptp(phase_change(measured.phasors, old.phasors)))
         log.warning("calibration: the receiver's phases have jumped by %.0f°; following the new ones", jump_deg)
         self.phases = PilotPhases(measured, self._averaging_s, self._window_s)
         return True
 
-    def _may_be_another_direction(self, measured: PilotMeasurement, phasors: Complexes, variance: float) -> bool:
-        """To two elements, any jump may be."""
-        n, change = phasors.size, measured.phasors * phasors.conj()
-        arriving = change * self._steering
-        lobes = self._find_lobes(np.outer(arriving, arriving.conj()), np.ones(n, bool))
+    def _may_be_another_direction(self, measured: PilotMeasurement, old_phasors: Complexes, variance: float) -> bool:
+        """Whether the signature, corrected by the old phases, lies close to some steering vector."""
+        elements = old_phasors.size
+        if elements < 3:
+            return True  # Two elements have one phase difference, so any jump may be.
+        signature = measured.phasors * old_phasors.conj() * self._steering
+        lobes = self._find_lobes(np.outer(signature, signature.conj()), np.ones(elements, bool))
         # A measured response has levels too, which these phasors lack.
         nearest = np.exp(1j * np.angle(self._find_lobes.model.steering(*lobes.best)))
-        best = abs(np.vdot(nearest, arriving) / n) ** 2
-        by_noise = NOISE_SIGMAS * (measured.variance + variance)
-        return bool(n < 3 or 1 - best < OTHER_DIRECTION * (1 - abs(change.mean()) ** 2) + by_noise)
+        jump_distance = signature_distance(measured.phasors, old_phasors)
+        noise_margin = NOISE_SIGMAS * (measured.variance + variance)
+        return bool(signature_distance(nearest, signature) < OTHER_DIRECTION_SHARE * jump_distance + noise_margin)
 
 
 def _may_be_an_echo(measured: PilotMeasurement, phases: PilotPhases) -> bool:
     jump_rad = float(np.std(phase_change(measured.phasors, phases.phasors)))
-    return phases.ripple(measured) > min(ECHO_RIPPLE * jump_rad, LARGEST_RIPPLE)
+    return phases.ripple_np(measured) > min(ECHO_RIPPLE_NP_PER_RAD * jump_rad, MAX_RIPPLE_NP)

@@ -7,6 +7,7 @@ from pydantic import Field, model_validator
 from pdpdoa.common.settings import RelativePaths, Seconds, Section, Text
 from pdpdoa.drivers.settings import Angle
 
+#: The longest list of calibration files that a configuration may give.
 MAX_FILES = 64
 
 
@@ -20,7 +21,7 @@ class CalibrationSettings(Section):
     pilot_timeout_s: Seconds = 10.0
 
     @model_validator(mode="after")
-    def _pilot_is_whole(self) -> Self:
+    def _check_pilot_keys(self) -> Self:
         if self.pilot_injected and self.pilot_angle_deg is not None:
             raise ValueError("a pilot has either a pilot_angle_deg or pilot_injected = true")
         if (self.pilot_band is not None) != (self.pilot_angle_deg is not None or self.pilot_injected):

@@ -1,4 +1,4 @@
-"""Smooth functions of angle."""
+"""The covariance function of the Gaussian processes that model smooth functions of angle."""
 
 import math
 
@@ -7,7 +7,11 @@ import numpy as np
 from pdpdoa.common.array_types import Floats
 
 
-def smooth_covariance(one_deg: Floats, other_deg: Floats, length_deg: float) -> Floats:
-    """Matérn's of order 5/2, on the chord between two angles, so that it has no seam."""
-    apart = math.sqrt(5) * 2 * np.abs(np.sin(np.radians(one_deg[:, None] - other_deg) / 2)) / math.radians(length_deg)
-    return np.asarray((1 + apart + apart**2 / 3) * np.exp(-apart))
+def matern_covariance(row_deg: Floats, column_deg: Floats, correlation_length_deg: float) -> Floats:
+    """The Matérn 5/2 kernel, (1 + r + r²/3)·exp(−r) with r = √5·distance / correlation length.
+
+    The distance is the chord between two angles, which makes the kernel periodic.
+    """
+    half_chord = np.abs(np.sin(np.radians(row_deg[:, None] - column_deg) / 2))
+    r = math.sqrt(5) * 2 * half_chord / math.radians(correlation_length_deg)
+    return np.asarray((1 + r + r**2 / 3) * np.exp(-r))

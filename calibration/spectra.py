@@ -1,4 +1,9 @@
-"""What a reference's spectrum tells: where its signal lies, and each channel's delay."""
+"""Estimates a reference's centre frequency and each channel's delay from its cross-spectral matrices.
+
+Welch's method gives a matrix for each bin, whose principal eigenvector holds the channels' phases there. A delay is
+the slope of that phase against frequency. The peak of a generalised cross-correlation finds it roughly, and weighted
+least squares refines it.
+"""
 
 from dataclasses import dataclass
 
@@ -9,76 +14,124 @@ from pdpdoa.common.array_types import Complexes, Floats, Samples
 from pdpdoa.dsp.squelch import holds_signal
 from pdpdoa.dsp.window import Window
 
-MIN_BINS, MAX_BINS = 16, 1024
+#: The shortest FFT. A reference of under twice this many samples is not analysed.
+MIN_BINS = 16
+#: The longest FFT. Delays are sought up to a quarter of the FFT's length.
+MAX_BINS = 1024
 #: A weak bin needs this many averages before it can be told from noise.
 MIN_SEGMENTS = 32
+#: The shape of each segment's Kaiser taper.
+KAISER_BETA = 9
+#: The chance that a bin of noise alone counts as occupied.
+BIN_FALSE_ALARM = 1e-5
+#: Single precision cannot show noise more than 70 dB below the signal.
+MIN_NOISE_RATIO = 1e-7
 #: Bins this far below the strongest (40 dB) may hold only its leakage.
-LEAKAGE = 1e-4
+LEAKAGE_POWER_RATIO = 1e-4
 #: A delay needs a signal spread over this many bins; a few tones would fit many delays.
 MIN_OCCUPIED_BINS = 10
-#: And it must come out at least this well.
-WORST_DELAY_SAMPLES = 0.05
+#: Nearer to half the sample rate than this, a bin mixes the two ends of the spectrum, whose phases differ.
+MAX_FREQUENCY_CYCLES = 0.46
+#: No bin weighs more than this many times the median, so that no one spur decides.
+MAX_WEIGHT_RATIO = 10
+#: Delays with a larger standard deviation are not reported.
+MAX_DELAY_SIGMA_SAMPLES = 0.05
+#: The cross-correlation is evaluated at this many lags in each sample.
+LAGS_PER_SAMPLE = 4
+#: The least-squares fit is repeated this many times, each from the last one's delay.
+REFINEMENTS = 3
 
 
 @dataclass(frozen=True, eq=False)
 class Spectrum:
-    #: The signal's mean frequency, in turns a sample.
+    #: The signal's mean frequency, in cycles a sample.
     centre_cycles: float
     #: How late each channel is against their mean, or None if the signal is too narrow to tell.
     delay_samples: Floats | None = None
     delay_variance: float = 0.0
 
 
+@dataclass(frozen=True, eq=False)
+class _OccupiedBins:
+    """The bins that hold a signal."""
+
+    frequency_cycles: Floats
+    #: The signal's power in all channels together, and the noise's in one.
+    signal: Floats
+    noise: Floats
+    #: The principal eigenvectors, [bins, channels].
+    signatures: Complexes
+
+
 def analyse(iq: Samples) -> Spectrum:
     if iq.shape[1] < 2 * MIN_BINS:
         return Spectrum(0.0)
-    spectra = _short_spectra(iq)
-    _, segments, bins = spectra.shape
-    windows = [Window.of(spectra[:, :, index]) for index in range(bins)]
-    covariances = np.array([window.covariance for window in windows])
-
-    values, vectors = np.linalg.eigh(covariances)
-    noise = np.maximum(values[:, :-1].mean(axis=1), 1e-7 * values[:, -1]) + 1e-30
-    signal = values[:, -1] - noise
-    heard = np.array([holds_signal(window, segments, 1e-5) for window in windows]) & (signal > LEAKAGE * signal.max())
-    if not heard.any():
+    spectra = _short_time_spectra(iq)
+    _, segments, fft_size = spectra.shape
+    bins = _occupied_bins(spectra)
+    if not bins.signal.size:
         return Spectrum(0.0)
-    turns, signal, noise = np.fft.fftfreq(bins)[heard], signal[heard], noise[heard]
-    centre = float(turns @ signal / signal.sum())
-    if signal.sum() ** 2 / (signal @ signal) < MIN_OCCUPIED_BINS:
-        return Spectrum(centre)
+    centre_cycles = float(bins.frequency_cycles @ bins.signal / bins.signal.sum())
+    effective_bins = bins.signal.sum() ** 2 / (bins.signal @ bins.signal)
+    if effective_bins < MIN_OCCUPIED_BINS:
+        return Spectrum(centre_cycles)
 
-    # Near half the sample rate a bin mixes the two ends of the spectrum, whose phases differ.
-    weights = 2 * segments * signal**2 / (len(iq) * (signal + noise) * noise) * (np.abs(turns) < 0.46)
+    weights = _phase_weights(bins, segments)
     if not weights.any():
-        return Spectrum(centre)
-    weights = np.minimum(weights, 10 * np.median(weights[weights > 0]))  # So that no one spur decides.
-    spread = turns - turns @ weights / weights.sum()
-    information = (2 * np.pi) ** 2 * float(weights @ spread**2)
-    if information < WORST_DELAY_SAMPLES**-2:
-        return Spectrum(centre)
-    wave = vectors[heard, :, -1]
-    cross = np.exp(1j * np.angle(wave * wave[:, :1].conj()))
-    delays = np.array([_delay(channel, spread, weights, bins) for channel in cross.T])
-    return Spectrum(centre, delays - delays.mean(), 1 / information)
+        return Spectrum(centre_cycles)
+    offsets_cycles = bins.frequency_cycles - bins.frequency_cycles @ weights / weights.sum()
+    fisher_information = (2 * np.pi) ** 2 * float(weights @ offsets_cycles**2)
+    if fisher_information < MAX_DELAY_SIGMA_SAMPLES**-2:
+        return Spectrum(centre_cycles)
+    against_first = np.exp(1j * np.angle(bins.signatures * bins.signatures[:, :1].conj()))
+    delays = np.array([_fit_delay(phasors, offsets_cycles, weights, fft_size) for phasors in against_first.T])
+    return Spectrum(centre_cycles, delays - delays.mean(), 1 / fisher_information)
 
 
-def _short_spectra(iq: Samples) -> Samples:
-    """[channels, segments, bins], of channels scaled to one power."""
-    bins = int(np.clip(2 ** np.floor(np.log2(iq.shape[1] / MIN_SEGMENTS)), MIN_BINS, MAX_BINS))
+def _short_time_spectra(iq: Samples) -> Samples:
+    """The STFT of the channels, each scaled to unit power, [channels, segments, bins]."""
+    fft_size = int(np.clip(2 ** np.floor(np.log2(iq.shape[1] / MIN_SEGMENTS)), MIN_BINS, MAX_BINS))
     # A short reference cannot spare the samples that the taper hides. Half a segment on, they are nearly independent.
-    hop = bins if iq.shape[1] >= MIN_SEGMENTS * bins else bins // 2
-    scale = np.sqrt(Window.of(iq).covariance.diagonal().real)[:, None] + 1e-38
-    segments = sliding_window_view((iq / scale).astype(np.complex64), bins, axis=1)[:, ::hop]
-    return np.asarray(np.fft.fft(segments * np.kaiser(bins + 1, 9)[:-1].astype(np.float32)), np.complex64)
+    hop = fft_size if iq.shape[1] >= MIN_SEGMENTS * fft_size else fft_size // 2
+    rms = np.sqrt(Window.of(iq).covariance.diagonal().real)[:, None] + 1e-38
+    segments = sliding_window_view((iq / rms).astype(np.complex64), fft_size, axis=1)[:, ::hop]
+    taper = np.kaiser(fft_size + 1, KAISER_BETA)[:-1].astype(np.float32)
+    return np.asarray(np.fft.fft(segments * taper), np.complex64)
 
 
-def _delay(cross: Complexes, turns: Floats, weights: Floats, bins: int) -> float:
-    """The slope of a phase across frequency: first among all whole and quarter samples, then exactly."""
-    trials = np.arange(-bins, bins + 1) / 4
-    delay = float(trials[np.abs(np.exp(2j * np.pi * np.outer(trials, turns)) @ (weights * cross)).argmax()])
-    for _ in range(3):
-        level = cross * np.exp(2j * np.pi * delay * turns)
-        left_rad = np.angle(level * np.conj(weights @ level))
-        delay -= float(weights @ (left_rad * turns) / (2 * np.pi * weights @ turns**2))
+def _occupied_bins(spectra: Samples) -> _OccupiedBins:
+    _, segments, fft_size = spectra.shape
+    windows = [Window.of(spectra[:, :, index]) for index in range(fft_size)]
+    eigenvalues, eigenvectors = np.linalg.eigh(np.array([window.covariance for window in windows]))
+    noise = np.maximum(eigenvalues[:, :-1].mean(axis=1), MIN_NOISE_RATIO * eigenvalues[:, -1]) + 1e-30
+    signal = eigenvalues[:, -1] - noise
+    detected = np.array([holds_signal(window, segments, BIN_FALSE_ALARM) for window in windows])
+    occupied = detected & (signal > LEAKAGE_POWER_RATIO * signal.max())
+    return _OccupiedBins(
+        frequency_cycles=np.fft.fftfreq(fft_size)[occupied],
+        signal=signal[occupied],
+        noise=noise[occupied],
+        signatures=eigenvectors[occupied, :, -1],
+    )
+
+
+def _phase_weights(bins: _OccupiedBins, segments: int) -> Floats:
+    """The inverse of the variance of a channel's phase in each bin, or 0 for a bin that must not count."""
+    channels = bins.signatures.shape[1]
+    weights = 2 * segments * bins.signal**2 / (channels * (bins.signal + bins.noise) * bins.noise)
+    weights[np.abs(bins.frequency_cycles) >= MAX_FREQUENCY_CYCLES] = 0
+    if weights.any():
+        weights = np.minimum(weights, MAX_WEIGHT_RATIO * np.median(weights[weights > 0]))
+    return weights
+
+
+def _fit_delay(phasors: Complexes, offsets_cycles: Floats, weights: Floats, fft_size: int) -> float:
+    """The delay in samples that gives these phases, at frequencies whose weighted mean is 0."""
+    lags = np.arange(-fft_size, fft_size + 1) / LAGS_PER_SAMPLE
+    correlation = np.abs(np.exp(2j * np.pi * np.outer(lags, offsets_cycles)) @ (weights * phasors))
+    delay = float(lags[correlation.argmax()])
+    for _ in range(REFINEMENTS):
+        aligned = phasors * np.exp(2j * np.pi * delay * offsets_cycles)
+        residuals_rad = np.angle(aligned * np.conj(weights @ aligned))
+        delay -= float(weights @ (residuals_rad * offsets_cycles) / (2 * np.pi * weights @ offsets_cycles**2))
     return delay

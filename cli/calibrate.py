@@ -1,4 +1,4 @@
-"""`pdpdoa calibrate`."""
+"""`pdpdoa calibrate`: parses the references, measures them, fits a calibration, and prints and saves it."""
 
 import contextlib
 import dataclasses
@@ -7,7 +7,7 @@ import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import numpy as np
 import typer
@@ -29,13 +29,25 @@ from .common import (
 )
 
 if TYPE_CHECKING:
-    from pdpdoa.calibration.file import Calibration
-    from pdpdoa.calibration.schedule import Stretch
+    from pdpdoa.calibration.file import Calibration, ReferenceRecord
+    from pdpdoa.calibration.schedule import Segment
 
 FORMS = (
     "a reference is REC@DEG, with an angle from -360 to 360, or REC@FILE.csv, or REC@injected; "
     "a T after the angle makes it a compass bearing from true north"
 )
+
+
+class _ReferenceArgument(NamedTuple):
+    """One REC@... of the command line. With neither an angle nor a schedule, the signal is injected."""
+
+    text: str
+    #: The recording, or `LIVE`.
+    source: str
+    angle_deg: float | None = None
+    #: True if the angle is from true north, and not from the array's forward.
+    is_compass: bool = False
+    schedule: "list[Segment] | None" = None
 
 
 def calibrate(
@@ -79,26 +91,33 @@ def calibrate(
     if not (0 < seconds < 1e6 and 0 <= angle_error_deg <= 45):
         raise InputError("--seconds must be positive, and --angle-error-deg from 0 to 45")
     settings = load(config)
-    wanted = [(text, *_parse(text, is_line(settings.array.positions_m))) for text in references]
+    arguments = [_parse(text, is_line(settings.array.positions_m)) for text in references]
     from pdpdoa.calibration.fit import fit
     from pdpdoa.service.acquisition.references import LiveReferences, from_recording, from_schedule
 
-    said: dict[str, Any] = {"frequency_hz": frequency_hz, "sample_rate_hz": sample_rate_hz, "datatype": datatype}
-    said |= {"file_channels": file_channels, "variable": variable}
-    on_stop_signal(_interrupt)  # So that the receiver is closed in good order.
+    hints: dict[str, Any] = {
+        "frequency_hz": frequency_hz,
+        "sample_rate_hz": sample_rate_hz,
+        "datatype": datatype,
+        "file_channels": file_channels,
+        "variable": variable,
+    }
+    on_stop_signal(_interrupt)  # The exception closes the receiver in good order.
     with contextlib.ExitStack() as stack:
-        live, measured = None, []
-        for text, name, angle_deg, is_compass in wanted:
-            if isinstance(angle_deg, list):
-                measured += from_schedule(settings, Path(name), angle_deg, band, **said)
-                continue
-            if name != LIVE:
-                measured.append(from_recording(settings, Path(name), angle_deg, band, is_compass, **said))
-                continue
-            live = live or stack.enter_context(contextlib.closing(LiveReferences(settings, seconds, band)))
-            if sys.stdin.isatty() and len(wanted) > 1:
-                typer.prompt(f"Set up {text}, then press Enter", default="", show_default=False, err=True)
-            measured.append(live.measure(angle_deg, is_compass))
+        live = None
+        measured = []
+        for argument in arguments:
+            path = Path(argument.source)
+            if argument.schedule is not None:
+                measured += from_schedule(settings, path, argument.schedule, band, **hints)
+            elif argument.source != LIVE:
+                measured.append(from_recording(settings, path, argument.angle_deg, band, argument.is_compass, **hints))
+            else:
+                if live is None:
+                    live = stack.enter_context(contextlib.closing(LiveReferences(settings, seconds, band)))
+                if sys.stdin.isatty() and len(arguments) > 1:
+                    typer.prompt(f"Set up {argument.text}, then press Enter", default="", show_default=False, err=True)
+                measured.append(live.measure(argument.angle_deg, argument.is_compass))
         result = fit(
             measured, settings.array.positions_m, settings.array.rows, fit_positions, angle_error_deg, fit_response
         )
@@ -111,60 +130,71 @@ def calibrate(
     if result.calibration.response:
         from pdpdoa.analysis.plots import plot_response
 
-        plot_response(plot := output.with_name(f"{output.stem}-response.png"), result.calibration)
+        plot = output.with_name(f"{output.stem}-response.png")
+        plot_response(plot, result.calibration)
         print(f"plot: {plot}")
-    for note in result.notes + _compass_notes(wanted, settings.location.heading_deg):
+    for note in result.notes + _compass_notes(arguments, settings.location.heading_deg):
         print(f"note: {note}", file=sys.stderr)
 
 
-def _compass_notes(wanted: Sequence[tuple[str, str, object, bool]], heading_deg: float | None) -> list[str]:
-    """A forgotten T turns every bearing, and no fit can show that."""
-    plain = [(text, angle) for text, _, angle, is_compass in wanted if isinstance(angle, float) and not is_compass]
-    return [
-        f"{text} counts from the array's forward, and so is {(heading_deg + angle_deg) % 360:.0f}° from true north; "
-        f"for a compass bearing, write {text}T"
-        for text, angle_deg in plain[:1]
-        if heading_deg
-    ]
+def _compass_notes(arguments: Sequence[_ReferenceArgument], heading_deg: float | None) -> list[str]:
+    """A note on the first angle that has no T. A forgotten T rotates every bearing, and no fit can show that."""
+    if not heading_deg:
+        return []
+    for argument in arguments:
+        if argument.angle_deg is not None and not argument.is_compass:
+            compass_deg = (heading_deg + argument.angle_deg) % 360
+            return [
+                f"{argument.text} counts from the array's forward, and so is {compass_deg:.0f}° from true north; "
+                f"for a compass bearing, write {argument.text}T"
+            ]
+    return []
 
 
 def _interrupt() -> None:
     raise KeyboardInterrupt
 
 
-def _parse(text: str, on_line: bool) -> "tuple[str, float | list[Stretch] | None, bool]":
-    """The recording; its angle, its schedule, or None for an injected signal; and whether the angle is from north."""
-    name, at, place = text.rpartition("@")
-    if at and place == "injected":
-        return name or LIVE, None, False
+def _parse(text: str, on_line: bool) -> _ReferenceArgument:
+    source, at_sign, place = text.rpartition("@")
+    if at_sign and place == "injected":
+        return _ReferenceArgument(text, source or LIVE)
     is_compass = place.endswith(("T", "t"))
+    number = place[:-1] if is_compass else place
     try:
-        angle_deg = float(place[: -1 if is_compass else None].replace("−", "-").rstrip().removesuffix("°"))
+        angle_deg = float(number.replace("−", "-").rstrip().removesuffix("°"))
     except ValueError:
-        return *_parse_schedule(text, on_line), False
-    if not at:
+        return _parse_schedule(text, on_line)
+    if not at_sign:
         raise InputError(f"{text}: {FORMS}")
-    return name or LIVE, _checked_angle(text, angle_deg, on_line and not is_compass), is_compass
+    angle_deg = _checked_angle(text, angle_deg, on_line and not is_compass)
+    return _ReferenceArgument(text, source or LIVE, angle_deg, is_compass)
 
 
-def _parse_schedule(text: str, on_line: bool) -> "tuple[str, list[Stretch]]":
+def _parse_schedule(text: str, on_line: bool) -> _ReferenceArgument:
     from pdpdoa.calibration.schedule import read_schedule
 
-    # Either path may hold an @ of its own.
-    splits = [(text[:at], Path(os.path.expanduser(text[at + 1 :]))) for at, mark in enumerate(text) if mark == "@"]
-    files = [split for split in splits if os.path.isfile(split[1])] or [
-        s for s in splits if s[1].suffix.lower() == ".csv"
-    ]
-    if not files:
-        raise InputError(f"{text}: {FORMS}")
-    name, path = files[0]
-    if name in (LIVE, ""):
+    source, path = _split_at_schedule(text)
+    if source in (LIVE, ""):
         raise InputError(f"{text}: a CSV's times count in a recording; make one with `pdpdoa record`")
-    stretches = read_schedule(path)
-    return name, [
-        dataclasses.replace(own, angle_deg=_checked_angle(own.label, own.angle_deg, on_line and not own.is_compass))
-        for own in stretches
-    ]
+    schedule = []
+    for segment in read_schedule(path):
+        angle_deg = _checked_angle(segment.label, segment.angle_deg, on_line and not segment.is_compass)
+        schedule.append(dataclasses.replace(segment, angle_deg=angle_deg))
+    return _ReferenceArgument(text, source, schedule=schedule)
+
+
+def _split_at_schedule(text: str) -> tuple[str, Path]:
+    """Either path may hold an @ too, so split at the first that a file follows, or else a CSV's name."""
+    at_signs = [index for index, character in enumerate(text) if character == "@"]
+    splits = [(text[:index], Path(os.path.expanduser(text[index + 1 :]))) for index in at_signs]
+    for source, path in splits:
+        if os.path.isfile(path):
+            return source, path
+    for source, path in splits:
+        if path.suffix.lower() == ".csv":
+            return source, path
+    raise InputError(f"{text}: {FORMS}")
 
 
 def _checked_angle(label: str, angle_deg: float, on_line: bool) -> float:
@@ -185,20 +215,29 @@ def _report(calibration: "Calibration") -> None:
         )
     for reference in calibration.references:
         place = "injected" if reference.angle_deg is None else f"{reference.angle_deg:g}"
-        residual = "gave delays only" if reference.residual_deg is None else f"residual {reference.residual_deg:.2f}°"
-        if reference.fitted_angle_deg is not None:
-            residual += f", fits best at {reference.fitted_angle_deg:.2f}°"
-        if reference.left_out_error_deg is not None:
-            residual += f", reads {reference.left_out_error_deg:+.2f}° off when left out"
-        detail = f", {residual}" * (len(calibration.references) > 1)
-        print(f"{reference.source}@{place}: SNR {reference.snr_db:.1f} dB{detail}")
+        line = f"{reference.source}@{place}: SNR {reference.snr_db:.1f} dB"
+        if len(calibration.references) > 1:
+            line += f", {_describe_fit(reference)}"
+        print(line)
     print(f"residual: {calibration.residual_deg:.3f}° rms of phase")
     if calibration.response:
-        errors = [
-            (r.left_out_error_deg, r.plain_error_deg) for r in calibration.references if r.residual_deg is not None
-        ]
-        left_out_deg, plain_deg = (math.sqrt(np.mean(np.square(column))) for column in zip(*errors, strict=True))
+        used = [reference for reference in calibration.references if reference.residual_deg is not None]
+        left_out_deg = _rms([reference.left_out_error_deg for reference in used])
+        plain_deg = _rms([reference.plain_error_deg for reference in used])
         print(
             f"left out in turn, the references read {left_out_deg:.2g}° rms off; without the response, {plain_deg:.2g}°"
         )
         print(f"expected error between the references: {calibration.response.expected_error_deg:.2g}° rms")
+
+
+def _describe_fit(reference: "ReferenceRecord") -> str:
+    text = "gave delays only" if reference.residual_deg is None else f"residual {reference.residual_deg:.2f}°"
+    if reference.fitted_angle_deg is not None:
+        text += f", fits best at {reference.fitted_angle_deg:.2f}°"
+    if reference.left_out_error_deg is not None:
+        text += f", reads {reference.left_out_error_deg:+.2f}° off when left out"
+    return text
+
+
+def _rms(values: Sequence[float | None]) -> float:
+    return math.sqrt(np.mean(np.square(np.array(values, float))))

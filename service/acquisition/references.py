@@ -14,7 +14,7 @@ from pdpdoa.calibration import LIVE
 from pdpdoa.calibration.fit import Fit
 from pdpdoa.calibration.reference import Reference, measure
 from pdpdoa.calibration.reopening import try_reopening
-from pdpdoa.calibration.schedule import Stretch, cut_stretches
+from pdpdoa.calibration.schedule import Segment, cut_segments
 from pdpdoa.common.array_types import Samples
 from pdpdoa.common.errors import InputError, blaming
 from pdpdoa.config.schema import BandSettings, Config
@@ -34,11 +34,12 @@ from .sources import open_for
 
 log = logging.getLogger(__name__)
 
-#: Samples of all channels that are read from one reference; its phases are long since exact by then.
+#: The most samples, over all channels, that one reference uses. More would not improve its phases.
 MAX_VALUES = 1 << 24
+#: Recordings are read in blocks of this length.
 BLOCK_SAMPLES = 1 << 16
 #: Of a schedule's rows, this share may be unusable, as when someone walks through the path.
-BAD_SHARE = 0.1
+MAX_REFUSED_SHARE = 0.1
 KEEPS_PHASES = "the receiver kept its phases each time that it was reopened, so the calibration holds across restarts"
 NEEDS_PILOT = (
     "the receiver's phases change when it is reopened, so the daemon needs a pilot; without one, its bearings are "
@@ -47,47 +48,54 @@ NEEDS_PILOT = (
 
 
 def from_recording(
-    config: Config, path: Path, angle_deg: float | None, band: str | None, is_compass: bool = False, **said: Any
+    config: Config, path: Path, angle_deg: float | None, band: str | None, is_compass: bool = False, **hints: Any
 ) -> Reference:
-    """`said` is as for `open_for`."""
-    settings, recording = _band_named(config, band), _open(config, path, said)
+    """`hints` describe the recording, as for `open_for`."""
+    band_settings = _band_named(config, band)
+    recording = _open(config, path, hints)
     blocks = recording.blocks(BLOCK_SAMPLES, injected=angle_deg is None)
     blocks = _conditioned(config, blocks, config.for_recordings().remove_dc)
     poses = RecordedPoses(recording, config.location) if is_compass else None
-    return _measure(config, blocks, str(path), angle_deg, settings, poses)
+    return _measure(config, blocks, str(path), angle_deg, band_settings, poses)
 
 
 def from_schedule(
-    config: Config, path: Path, stretches: Sequence[Stretch], band: str | None, **said: Any
+    config: Config, path: Path, segments: Sequence[Segment], band: str | None, **hints: Any
 ) -> list[Reference]:
-    """A reference for each stretch of a recording. Of many, a few that cannot be trusted are left out."""
-    settings, references, refusals = _band_named(config, band), {}, []
-    recording = _open(config, path, said)
+    """A reference for each segment of a recording. Of many, a few that cannot be trusted are left out."""
+    band_settings = _band_named(config, band)
+    recording = _open(config, path, hints)
     blocks = _conditioned(config, recording.blocks(BLOCK_SAMPLES), config.for_recordings().remove_dc)
-    poses = RecordedPoses(recording, config.location) if any(own.is_compass for own in stretches) else None
-    for stretch, own in cut_stretches(blocks, recording.start_ns, stretches, MAX_VALUES):
+    poses = RecordedPoses(recording, config.location) if any(segment.is_compass for segment in segments) else None
+    references: dict[Segment, Reference] = {}
+    refusals: list[InputError] = []
+    for segment, parts in cut_segments(blocks, recording.start_ns, segments, MAX_VALUES):
         try:
-            references[stretch] = _measure(config, iter(own), stretch.label, stretch.angle_deg, settings, poses)
+            references[segment] = _measure(config, iter(parts), segment.label, segment.angle_deg, band_settings, poses)
         except InputError as error:
             refusals.append(error)
-            if len(refusals) > len(stretches) * BAD_SHARE:
-                others = f" ({len(refusals)} of the {len(stretches)} rows have been refused)" * (len(refusals) > 1)
-                raise InputError(f"{refusals[0]}{others}") from None
+            if len(refusals) > len(segments) * MAX_REFUSED_SHARE:
+                message = str(refusals[0])
+                if len(refusals) > 1:
+                    message += f" ({len(refusals)} of the {len(segments)} rows have been refused)"
+                raise InputError(message) from None
     for refusal in refusals:
         log.warning("left out: %s", refusal)
-    return [references[stretch] for stretch in stretches if stretch in references]
+    return [references[segment] for segment in segments if segment in references]
 
 
-def _open(config: Config, path: Path, said: dict[str, Any]) -> Recording:
-    # The bands need not lie in a reference's stream, unless it is heard through one.
-    return open_for(config.model_copy(update={"band": []}), path, **said)
+def _open(config: Config, path: Path, hints: dict[str, Any]) -> Recording:
+    # The bands need not lie in a reference's stream, unless it is measured in one.
+    return open_for(config.model_copy(update={"band": []}), path, **hints)
 
 
 class LiveReferences:
     """Holds the receiver open from the first reference to the last, since opening it may change its phases."""
 
     def __init__(self, config: Config, seconds: float, band: str | None) -> None:
-        self._config, self._seconds, self._band = config, seconds, _band_named(config, band)
+        self._config = config
+        self._seconds = seconds
+        self._band = _band_named(config, band)
         self._capture: Capture | None = None
         self._latest: Reference | None = None
         self._restarts = 0
@@ -101,15 +109,17 @@ class LiveReferences:
             capture.close()
 
     def measure(self, angle_deg: float | None, is_compass: bool = False) -> Reference:
-        """From samples that are taken after this call."""
+        """Measure a reference in samples that are taken after this call."""
         if self._capture is None:
             return self._measure_anew(angle_deg, is_compass)
         reference = self._listen(self._capture, angle_deg, is_compass)
-        survives = self._config.calibration.survives_reopen
-        is_safe = reference.tuning.aligned if survives is None else survives
-        if self._latest and self._capture.restarts != self._restarts and not is_safe:
+        keeps_phases = self._config.calibration.survives_reopen
+        if keeps_phases is None:
+            keeps_phases = reference.tuning.aligned
+        if self._latest and self._capture.restarts != self._restarts and not keeps_phases:
             raise OSError("the receiver restarted between two references, which may have changed its phases; try again")
-        self._latest, self._restarts = reference, self._capture.restarts
+        self._latest = reference
+        self._restarts = self._capture.restarts
         return reference
 
     @property
@@ -117,7 +127,7 @@ class LiveReferences:
         return self._config.source.kind == "soapy" and self._config.calibration.survives_reopen is None
 
     def test_reopening(self, result: Fit) -> Fit:
-        """Needs the last reference to be still on the air."""
+        """Add to the fit whether the receiver keeps its phases. The last reference must still be on the air."""
         self.close()
         latest = self._latest
         assert latest
@@ -154,7 +164,8 @@ def _conditioned(config: Config, blocks: Iterator[Block], remove_dc: bool) -> It
 
 def _gather(blocks: Iterator[Block], label: str, band: BandSettings | None) -> tuple[Samples, Tuning]:
     """The samples of one tuning, without the silence before and after the signal."""
-    tuning, clipped = None, False
+    tuning = None
+    clipped = False
     pieces: deque[Samples] = deque()
     values = 0
     for block in blocks:
@@ -162,17 +173,26 @@ def _gather(blocks: Iterator[Block], label: str, band: BandSettings | None) -> t
             log.warning("%s: only the part before the receiver was retuned or reopened is used", label)
             break
         pieces.append(block.iq)
-        tuning, clipped, values = block.tuning, clipped or block.clipped, values + block.iq.size
+        tuning = block.tuning
+        clipped = clipped or block.clipped
+        values += block.iq.size
         if values > MAX_VALUES and len(pieces) > 1:
-            if _is_heard(pieces[0]):
+            if _holds_signal(pieces[0]):
                 break
             values -= pieces.popleft().size  # The transmitter may have been keyed late.
     if tuning is None:
         raise InputError(f"{label}: holds no samples from the antennas")
     if clipped:
         log.warning("%s: the reference clips, which distorts the gains; make it weaker", label)
-    heard = [index for index, piece in enumerate(pieces) if not band and _is_heard(piece)] or [0, len(pieces)]
-    return np.concatenate(list(pieces)[heard[0] : heard[-1] + 1], axis=1), tuning
+    # A signal in one band may be too weak to detect in the whole stream.
+    kept = list(pieces) if band else _trim_silence(list(pieces))
+    return np.concatenate(kept, axis=1), tuning
+
+
+def _trim_silence(pieces: list[Samples]) -> list[Samples]:
+    """The pieces from the first that holds a signal to the last, or all of them if none does."""
+    detected = [index for index, piece in enumerate(pieces) if _holds_signal(piece)]
+    return pieces[detected[0] : detected[-1] + 1] if detected else pieces
 
 
 def _measure(
@@ -185,7 +205,7 @@ def _measure(
     when_gathered: Callable[[], None] = lambda: None,
 ) -> Reference:
     """With `poses`, the angle is a compass bearing."""
-    heading = poses and SteadyHeading(poses)
+    heading = SteadyHeading(poses) if poses else None
     try:
         iq, tuning = _gather(heading.watch(blocks) if heading else blocks, label, band)
     finally:
@@ -198,12 +218,12 @@ def _measure(
                 f"{label}: that compass bearing is {angle_deg:.0f}° from the array's forward, and a line cannot tell "
                 "front from back; check the heading, or put the source in front"
             )
-    config.array.at(tuning.frequency_hz)
+    config.array.at(tuning.frequency_hz)  # This refuses an array that does not suit the frequency.
     if band and (problem := band.outside(tuning.frequency_hz, tuning.sample_rate_hz)):
         raise InputError(f"{label}: {problem}")
     band_hz = (band.frequency_hz, band.bandwidth_hz) if band else None
     return measure(label, angle_deg, iq, tuning, config.array.positions_m, band_hz)
 
 
-def _is_heard(iq: Samples) -> bool:
+def _holds_signal(iq: Samples) -> bool:
     return holds_signal(Window.of(iq), iq.shape[1], DEFAULT_FALSE_ALARM)
