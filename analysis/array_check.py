@@ -179,7 +179,7 @@ def _projection_distance_rad(geometry: LineArray, pairs: Integers) -> float | No
         return None
     lines = Lines.build(geometry, pairs)
     lengths = np.diff([lines.span_per_m[0], *lines.wrap_per_m, lines.span_per_m[1]])
-    points = 2 * np.pi * lines.projection_points_turns()[lengths > MIN_LINE_SHARE * lengths.sum()]
+    points = 2 * np.pi * lines.projection_points_cycles()[lengths > MIN_LINE_SHARE * lengths.sum()]
     if len(points) < 2:
         return None
     # |p − q|² = |p|² − 2 p·q + |q|², for each point q against all earlier points p.

@@ -21,9 +21,9 @@ from pdpdoa.estimation import METHODS
 from pdpdoa.estimation.arrays.layout import wrapped_deg
 from pdpdoa.estimation.arrays.line import LineArray
 from pdpdoa.estimation.arrays.model import ArrayModel
+from pdpdoa.estimation.comparison_methods import TwoStep
 from pdpdoa.estimation.estimator import ModelEstimator
 from pdpdoa.estimation.pdp.pattern import all_pairs, count_lines
-from pdpdoa.estimation.rivals import TwoStep
 
 from . import em_esprit
 from .plots import CurvePoint, plot_curves

@@ -224,14 +224,14 @@ def _draw_wpdp_panel(axes: Any, geometry: LineArray, channels: Sequence[int]) ->
     lines = Lines.build(geometry, neighbour_pairs(geometry))
     pairs = [0, -1]  # Two elements have one pair, which is drawn against itself.
     d = lines.distances_m[pairs]
-    cycles = lines.unwrapping_turns()[:, pairs]
+    cycles = lines.unwrapping_cycles()[:, pairs]
     ends_per_m = np.array(list(itertools.pairwise([lines.span_per_m[0], *lines.wrap_per_m, lines.span_per_m[1]])))
     segments = 2 * np.pi * (ends_per_m[:, :, None] * d - cycles[:, None, :])
     # A NaN after each segment lets one call draw them all, unjoined.
     vertices = np.concatenate([segments, np.full((len(segments), 1, 2), np.nan)], axis=1).reshape(-1, 2)
     axes.plot(*vertices.T, color=BLUE, linewidth=1.3, label="lines")
     axes.axline((0, 0), (d[1], -d[0]), color=GREY, linestyle="--", linewidth=1, label="projection hyperplane")
-    points = 2 * np.pi * lines.projection_points_turns()[:, pairs]
+    points = 2 * np.pi * lines.projection_points_cycles()[:, pairs]
     axes.plot(*points.T, "o", color=ORANGE, markersize=4, label="projection points")
     for angle_deg in np.linspace(*geometry.fov_deg, 5):
         psi = np.angle(np.exp(2j * np.pi * d * np.sin(np.radians(angle_deg)) / geometry.wavelength_m))

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from pdpdoa.location.fixes.posterior import CHI2_95
-from pdpdoa.location.geodesy import Chart, middle
+from pdpdoa.location.geodesy import Chart, centroid
 
 fields = harness.test_support("fields")
 #: Seeded, so that every run draws the same scenes.
@@ -30,7 +30,7 @@ Position = dict[str, Any]
 #: Each draws the bearings of one trial.
 SCENES: dict[str, Callable[[], Rows]] = {
     "five stations": lambda: fields.ring(RNG),
-    "five stations, one wild in 30 %": lambda: fields.ring(RNG, wild=0.3),
+    "five stations, one outlier in 30 %": lambda: fields.ring(RNG, outlier_probability=0.3),
     "three lines, turned at random": lambda: [fields.mirrored(RNG, row) for row in fields.ring(RNG, 3)],
     "five stations with 8° of error": lambda: fields.ring(RNG, sigma_deg=8),
     "a drive, 25 bearings": lambda: fields.drive(RNG, 25),
@@ -43,7 +43,7 @@ SCENES: dict[str, Callable[[], Rows]] = {
 def least_squares_fix(rows: Rows) -> Position:
     """Minimises the squared angular residuals, with the ellipse from (JᵀJ)⁻¹. Starting at the truth flatters it."""
     points = [(row["latitude_deg"], row["longitude_deg"]) for row in rows]
-    chart = Chart(middle(points))
+    chart = Chart(centroid(points))
     (*sites, start), north_rad = chart.place([*points, fields.HOME])
     rotations = np.exp(-1j * (np.radians([row["compass_deg"] for row in rows]) + north_rad[:-1]))
 

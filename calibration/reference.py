@@ -10,10 +10,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pdpdoa.common.array_types import Complexes, Floats, Samples
-from pdpdoa.common.errors import InputError, blaming
+from pdpdoa.common.errors import InputError, prefix_errors
 from pdpdoa.drivers.source import Tuning
 from pdpdoa.dsp import DEFAULT_FALSE_ALARM
-from pdpdoa.dsp.bands.channelizer import fitted_to, select_band
+from pdpdoa.dsp.bands.channelizer import select_band, shorten_filter_to_fit
 from pdpdoa.dsp.bands.passband import Passband
 from pdpdoa.dsp.eigenstructure import POOR_SECOND_POWER_RATIO, Eigenstructure
 from pdpdoa.dsp.signatures import phase_change
@@ -104,10 +104,10 @@ def measure(
     if band_hz:
         centre_hz, bandwidth_hz = band_hz
         passband = Passband(rate_hz, centre_hz - tuning.frequency_hz, bandwidth_hz)
-        passband = fitted_to(passband, removed_lag_samples, samples, MIN_SAMPLES)
+        passband = shorten_filter_to_fit(passband, removed_lag_samples, samples, MIN_SAMPLES)
     else:
         passband = Passband(rate_hz, 0.0, bandwidth_hz)
-    with blaming(_name(label, angle_deg) if label == LIVE else label):
+    with prefix_errors(_name(label, angle_deg) if label == LIVE else label):
         eigen = _checked_eigenstructure(select_band(iq, passband, removed_lag_samples), passband.correlation_length)
 
     offset_hz = spectrum.centre_cycles * rate_hz if spectrum else passband.offset_hz

@@ -15,7 +15,7 @@ from pdpdoa.common.array_types import Complexes, Floats, Integers
 from pdpdoa.common.errors import InputError
 from pdpdoa.estimation.arrays.ideal import MAX_PLANE_WAVELENGTHS
 from pdpdoa.estimation.arrays.layout import wrapped_deg
-from pdpdoa.estimation.arrays.measured import NEW_ANGLE_DEG, Deviation, MeasuredArray, size_variance
+from pdpdoa.estimation.arrays.measured import CORRELATION_ANGLE_DEG, Deviation, MeasuredArray, deviation_variance
 from pdpdoa.estimation.arrays.plane import PlaneArray
 
 from .gaussian_process import DeviationProcess, fit_process
@@ -169,7 +169,7 @@ def _prediction_errors(
         actual = measured[:, index] * math.sqrt(n) / np.linalg.norm(measured[:, index])
         expected = predicted[:, index] * math.sqrt(n) / np.linalg.norm(predicted[:, index])
         direction = model.direction(reference_deg)
-        tangent = _orthogonal_part(1j * model.slopes(direction)[:, 0] * expected, expected)
+        tangent = _orthogonal_part(1j * model.phase_jacobian(direction)[:, 0] * expected, expected)
         residual = _orthogonal_part(actual * np.exp(-1j * np.angle(np.vdot(expected, actual))), expected)
         tangent_norm = max(float(np.linalg.norm(tangent)), 1e-9)
         along_tangent = np.vdot(tangent, residual).real / tangent_norm
@@ -207,7 +207,9 @@ def _extrapolation_variance(knots_deg: Floats, angle_deg: Floats, measured: Comp
     nearest_deg = np.abs(wrapped_deg(knots_deg[:, None] - angle_deg)).min(axis=1)
     _, gaps_deg = _sorted_with_gaps_deg(angle_deg)
     beyond_deg = np.maximum(nearest_deg - np.median(gaps_deg) / 2, 0)
-    return np.asarray(size_variance(measured) * np.minimum((beyond_deg / NEW_ANGLE_DEG) ** 2, MAX_EXTRAPOLATION_RATIO))
+    return np.asarray(
+        deviation_variance(measured) * np.minimum((beyond_deg / CORRELATION_ANGLE_DEG) ** 2, MAX_EXTRAPOLATION_RATIO)
+    )
 
 
 def _expected_error_deg(model: MeasuredArray, angle_deg: Floats, tangent_variance: Floats) -> float:

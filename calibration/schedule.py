@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from pdpdoa.common.errors import InputError, blaming
+from pdpdoa.common.errors import InputError, prefix_errors
 from pdpdoa.common.files import decode_text, read_bytes
 from pdpdoa.common.sheets.columns import Column
 from pdpdoa.common.sheets.numbers import parse_angle
@@ -46,7 +46,7 @@ class Segment:
 def read_schedule(path: Path) -> list[Segment]:
     """It may be as spreadsheets save it: with semicolons or tabs, decimal commas, and any other columns."""
     text = decode_text(read_bytes(path, MAX_FILE_BYTES), path)
-    with blaming(path):
+    with prefix_errors(path):
         sheet = Sheet(path, Lines(io.StringIO(text)), [[START], [END], [ANGLE, COMPASS]])
         rows = list(itertools.islice(sheet.rows(), MAX_ROWS + 1))
         if not 1 <= len(rows) <= MAX_ROWS:
@@ -111,7 +111,7 @@ def _sliced(block: Block, start: int, stop: int) -> Block:
 
 def _parse_row(label: str, row: Row, sheet: Sheet) -> Segment:
     column = ANGLE if ANGLE.name in row.cells else COMPASS
-    with blaming(label):
+    with prefix_errors(label):
         if row.fault:
             raise InputError(row.fault)
         start_s, end_s = (float(sheet.number(name, row.cells[name])) for name in (START.name, END.name))

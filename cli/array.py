@@ -15,7 +15,16 @@ from pdpdoa.estimation.arrays.layout import Range
 from pdpdoa.estimation.arrays.line import LineArray
 from pdpdoa.estimation.arrays.model import ArrayModel
 
-from .common import ConfigFile, FrequencyOption, carrier_hertz, geometry_of, hertz_option, load, output_folder, progress
+from .common import (
+    ConfigFile,
+    FrequencyOption,
+    carrier_hertz,
+    hertz_option,
+    load,
+    load_array_model,
+    output_folder,
+    progress,
+)
 
 if TYPE_CHECKING:
     from pdpdoa.analysis.array_check import Report
@@ -53,7 +62,7 @@ def check(
     snr_db: SnrOption = 10,
 ) -> None:
     """Judge a layout: its accuracy, its ambiguity, and the errors that it tolerates."""
-    geometry = geometry_of(config, frequency_hz)
+    geometry = load_array_model(config, frequency_hz)
     from pdpdoa.analysis.array_check import check_array
 
     report = check_array(geometry, snr_db)

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from pdpdoa.common.errors import InputError, blaming
-from pdpdoa.common.units import hertz_spelt, in_hertz, plain_spellings
+from pdpdoa.common.errors import InputError, prefix_errors
+from pdpdoa.common.units import format_hertz, hertz_literal, parse_with_unit
 from pdpdoa.estimation.arrays.model import ArrayModel
 
 if TYPE_CHECKING:
@@ -31,16 +31,18 @@ MAX_SUGGESTED_HZ = 1e11
 
 
 def hertz(text: str | float, key: str = "rate_hz") -> float:
-    """Parse a text such as 2.4e6, 2.4M or 2.4 MHz. `key` says what kind of value it is, for `plain_spellings`."""
+    """Parse a text such as 2.4e6, 2.4M or 2.4 MHz. `key` says what kind of value it is, for `parse_with_unit`."""
     try:
         readings = [float(text)]
     except ValueError:
-        readings = [float(spelling) for spelling in plain_spellings(key, str(text))]
+        readings = [float(spelling) for spelling in parse_with_unit(key, str(text))]
     if not (readings and 0 < readings[0] <= MAX_HZ):
         raise typer.BadParameter(f"{text!r} should be a positive number of hertz, such as 2.4e6 or 2.4M")
     if len(readings) > 1:  # A comma can mark thousands or decimals.
         taken, other = readings
-        log.warning("%s is read as %s; for %s, write %s", text, in_hertz(taken), in_hertz(other), hertz_spelt(other))
+        log.warning(
+            "%s is read as %s; for %s, write %s", text, format_hertz(taken), format_hertz(other), hertz_literal(other)
+        )
     return readings[0]
 
 
@@ -57,7 +59,7 @@ def unit_error_hint(frequency_hz: float) -> str:
     hint = f"{frequency_hz:.9g} is in Hz"
     for unit, scale in (("MHz", 1e6), ("kHz", 1e3)):
         if MIN_SUGGESTED_HZ <= frequency_hz * scale < MAX_SUGGESTED_HZ:
-            hint += f"; for {frequency_hz:.9g} {unit}, write {hertz_spelt(frequency_hz * scale)}"
+            hint += f"; for {frequency_hz:.9g} {unit}, write {hertz_literal(frequency_hz * scale)}"
     return hint
 
 
@@ -96,10 +98,10 @@ def load(path: Path | None) -> "Config":
     return load_config(path)
 
 
-def geometry_of(path: Path, frequency_hz: float | None) -> ArrayModel:
+def load_array_model(path: Path, frequency_hz: float | None) -> ArrayModel:
     """The configuration's array, by default at the highest frequency it uses, where it is most ambiguous."""
     config = load(path)
-    with blaming(path):
+    with prefix_errors(path):
         geometry = config.array.at(frequency_hz or _highest_frequency_hz(config))
     if unit_error := config.array.unit_error_at(geometry.frequency_hz):
         log.warning("%s", unit_error)
@@ -110,9 +112,9 @@ def _highest_frequency_hz(config: "Config") -> float:
     if config.band:
         return max(band.frequency_hz for band in config.band)
     if config.source.kind == "sigmf" and config.source.path:
-        from pdpdoa.service.acquisition.sources import open_for
+        from pdpdoa.service.acquisition.sources import open_checked_recording
 
-        return max(tuning.frequency_hz for tuning in open_for(config, config.source.path).tunings)
+        return max(tuning.frequency_hz for tuning in open_checked_recording(config, config.source.path).tunings)
     if config.source.frequency_hz is None:
         raise InputError("source.frequency_hz: is not set; set it, or pass --frequency-hz")
     if "frequency_hz" not in config.source.model_fields_set:

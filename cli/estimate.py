@@ -36,9 +36,9 @@ def estimate(
         raise InputError("--snapshots: the scan gives none; add a [[band]], or leave [scan] out")
     from pdpdoa.drivers.recordings.plain.reader import PlainRecording
     from pdpdoa.processing import DirectionFinder
-    from pdpdoa.service.acquisition.sources import open_for
+    from pdpdoa.service.acquisition.sources import open_checked_recording
 
-    recording = open_for(
+    recording = open_checked_recording(
         settings,
         files,
         frequency_hz=frequency_hz,

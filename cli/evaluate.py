@@ -7,7 +7,7 @@ import typer
 
 from pdpdoa.common.errors import InputError
 
-from .common import ConfigFile, FrequencyOption, geometry_of, output_folder, progress
+from .common import ConfigFile, FrequencyOption, load_array_model, output_folder, progress
 
 if TYPE_CHECKING:
     from pdpdoa.analysis.evaluation import Case
@@ -38,7 +38,7 @@ def array(
     angle_deg: Annotated[float | None, typer.Option(help="Default: where 40 lies in a field of ±70.")] = None,
 ) -> None:
     """Run the same two experiments on your own array."""
-    geometry = geometry_of(config, frequency_hz)
+    geometry = load_array_model(config, frequency_hz)
     low, high = geometry.fov_deg
     if angle_deg is None:
         angle_deg = round(low + (high - low) * 11 / 14, 1)  # The paper's 40° lies 110° into its field of 140°.

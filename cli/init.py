@@ -12,7 +12,7 @@ import typer
 
 from pdpdoa.common.errors import InputError
 from pdpdoa.common.files import write_atomically
-from pdpdoa.common.units import in_hertz
+from pdpdoa.common.units import format_hertz
 
 from .common import Force, hertz, hertz_option, output_folder, unit_error_hint
 
@@ -71,7 +71,7 @@ def init(
         if not (source or frequency_hz or output):
             return
     from pdpdoa.config.file import config_of
-    from pdpdoa.config.review import KRAKEN_RATE_HZ
+    from pdpdoa.config.review import KRAKEN_MAX_RATE_HZ
     from pdpdoa.config.starter import Starter
 
     given = {"--source": source, "--frequency-hz": frequency_hz, "-o": output}
@@ -85,10 +85,10 @@ def init(
     frequency_hz = frequency_hz or _ask("The signal's frequency, such as 433.92 MHz", _signal_hertz)
     output = output or _ask("The file to write", Path, "pdpdoa.toml")
     _check_overwrite([output], force)
-    if source in (Kind.heimdall, Kind.kraken_suite) and bandwidth_hz > KRAKEN_RATE_HZ:
+    if source in (Kind.heimdall, Kind.kraken_suite) and bandwidth_hz > KRAKEN_MAX_RATE_HZ:
         raise InputError(
-            f"--bandwidth-hz: is {in_hertz(bandwidth_hz)}, and a KrakenSDR receives at most "
-            f"{in_hertz(KRAKEN_RATE_HZ)} at once; give the width of the part of the signal that you will use"
+            f"--bandwidth-hz: is {format_hertz(bandwidth_hz)}, and a KrakenSDR receives at most "
+            f"{format_hertz(KRAKEN_MAX_RATE_HZ)} at once; give the width of the part of the signal that you will use"
         )
     if device and source is Kind.sigmf:  # A configuration's paths start at its own folder.
         device = str(Path(device).expanduser().absolute())

@@ -43,7 +43,7 @@ def listen(
         if not any(kind.startswith(prefix) or prefix.startswith(kind) for kind in TOPICS):
             raise InputError(f"--topic: no topic starts with {prefix!r}; they start with {', '.join(TOPICS)}")
     subscription = Subscription(endpoints, topics, secret_key_file=secret_key, server_key_file=server_key)
-    hint_after(SILENCE_HINT_S, lambda: None if subscription.has_heard else silence_hint(endpoints))
+    hint_after(SILENCE_HINT_S, lambda: None if subscription.has_received else silence_hint(endpoints))
     messages = itertools.islice(subscription.messages(), count)
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # SIGTERM then restores the terminal, as Ctrl-C does.
     try:

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from pdpdoa.common.errors import InputError, blaming
+from pdpdoa.common.errors import InputError, prefix_errors
 
 from .common import ConfigFile, Force, load, progress, stop_event
 
@@ -75,12 +75,12 @@ def record(
     stop = stop_event()
     try:
         with (
-            blaming(config),
+            prefix_errors(config),
             contextlib.closing(Capture(settings, stop)) as capture,
             progress("recording", seconds) as advance,
         ):
             logbook = Logbook(capture.poses)
-            writer.growing = logbook.keys
+            writer.changing_keys = logbook.keys
             for block in capture.blocks(seconds):
                 logbook.note(block)
                 conditioned = front_end(block)

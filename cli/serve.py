@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from pdpdoa.common.errors import InputError, blaming
+from pdpdoa.common.errors import InputError, prefix_errors
 
 from .common import OptionalConfigFile, load, on_stop_signal
 
@@ -44,7 +44,7 @@ def serve(config: OptionalConfigFile = None) -> None:
             os._exit(0)
 
     on_stop_signal(stop)
-    with blaming(config):
+    with prefix_errors(config):
         daemon.run()
     if daemon.source_is_open:
         log.warning("leaving without closing the source, whose driver is stuck")
@@ -61,7 +61,7 @@ def check(
     """
     if file and config:
         raise InputError("name one configuration, with or without --config")
-    from pdpdoa.config.review import understood, warnings_of
+    from pdpdoa.config.review import summarise, warnings_of
     from pdpdoa.drivers.recordings.replay import ReplaySource
     from pdpdoa.service.acquisition.sources import make_source
     from pdpdoa.service.preflight import check_settings, exposure_warnings
@@ -69,7 +69,7 @@ def check(
     path = file or config
     settings = load(path)
     source = settings.source
-    with blaming(path):
+    with prefix_errors(path):
         setup = check_settings(settings)
         warnings = exposure_warnings(settings)
         tuning = source.frequency_hz, source.sample_rate_hz
@@ -82,7 +82,7 @@ def check(
             if isinstance(driver, ReplaySource):
                 # A recording is judged at its highest frequency, where the array is most ambiguous.
                 tuning = max((recorded.frequency_hz, recorded.sample_rate_hz) for recorded in driver.recording.tunings)
-        topics, array_warning = understood(settings, tuning, _calibration_text(setup))
+        topics, array_warning = summarise(settings, tuning, _calibration_text(setup))
     for warning in filter(None, [*warnings, *warnings_of(settings), array_warning]):
         print(f"WARNING {warning}", file=sys.stderr)
     print(

@@ -11,7 +11,7 @@ from pdpdoa.estimation import Table
 from pdpdoa.estimation.arrays.line import LineArray
 from pdpdoa.estimation.pdp.pattern import all_pairs, count_lines, neighbour_pairs
 
-from .common import ConfigFile, FrequencyOption, geometry_of, output_file
+from .common import ConfigFile, FrequencyOption, load_array_model, output_file
 
 log = logging.getLogger(__name__)
 
@@ -22,7 +22,7 @@ def build(
     frequency_hz: FrequencyOption = None,
 ) -> None:
     """Precompute the table for a configuration's array."""
-    table = Table.build(geometry_of(config, frequency_hz))
+    table = Table.build(load_array_model(config, frequency_hz))
     table.save(output)
     _describe(table)
 

@@ -9,7 +9,7 @@ class InputError(ValueError):
 
 
 @contextlib.contextmanager
-def blaming(name: object) -> Iterator[None]:
+def prefix_errors(name: object) -> Iterator[None]:
     """Prefix any `InputError` raised inside with `name`, usually a file's, if there is one."""
     try:
         yield

@@ -18,7 +18,7 @@ MAX_PLAUSIBLE_RATE_HZ = 1e9
 MAX_PLAUSIBLE_LENGTH_M = 1000.0
 
 
-def spelt(number: float, exponent: int) -> str:
+def number_literal(number: float, exponent: int) -> str:
     """number · 10^exponent as TOML and the command line take it, such as 433.92e6."""
     mantissa = f"{number:.12g}"
     if exponent and "e" not in mantissa:
@@ -26,20 +26,20 @@ def spelt(number: float, exponent: int) -> str:
     return f"{number * 10**exponent:.12g}"
 
 
-def hertz_spelt(hertz: float) -> str:
+def hertz_literal(hertz: float) -> str:
     """A frequency for the user to type, such as 433.92e6."""
     exponent = _prefix_exponent(hertz)
-    return spelt(hertz / 10**exponent, exponent)
+    return number_literal(hertz / 10**exponent, exponent)
 
 
-def in_hertz(hertz: float, unit: str = "Hz") -> str:
+def format_hertz(hertz: float, unit: str = "Hz") -> str:
     """A frequency for the user to read, such as 433.92 MHz."""
     exponent = _prefix_exponent(hertz)
     prefix = {0: "", 3: "k", 6: "M"}[exponent]
     return f"{hertz / 10**exponent:.9g} {prefix}{unit}"
 
 
-def plain_spellings(key: str, text: str) -> list[str]:
+def parse_with_unit(key: str, text: str) -> list[str]:
     """The plain number for a text such as 433.92M or 24 cm, if the key's unit is that kind.
 
     There are two if a comma can mark thousands or decimals, as in 2,400 MHz. The first then takes it for thousands.
@@ -47,7 +47,7 @@ def plain_spellings(key: str, text: str) -> list[str]:
     if key.endswith("_hz") and (match := _HERTZ.fullmatch(text.strip())):
         exponent = _PREFIX_EXPONENTS[match[2].lower()]
         max_hz = MAX_PLAUSIBLE_CARRIER_HZ if key.endswith("frequency_hz") else MAX_PLAUSIBLE_RATE_HZ
-        return [spelt(number, exponent) for number in _interpretations(match[1], max_hz / 10**exponent)]
+        return [number_literal(number, exponent) for number in _interpretations(match[1], max_hz / 10**exponent)]
     if key.endswith("_m") and (match := _METRES.fullmatch(text.strip())):
         per_metre = {"c": 100, "m": 1000, "": 1}[match[2]]
         numbers = _interpretations(match[1], MAX_PLAUSIBLE_LENGTH_M * per_metre)

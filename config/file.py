@@ -17,7 +17,7 @@ from pydantic import BaseModel, ValidationError
 
 from pdpdoa.common.errors import InputError
 from pdpdoa.common.files import decode_text, read_bytes
-from pdpdoa.common.units import plain_spellings
+from pdpdoa.common.units import parse_with_unit
 from pdpdoa.common.validation import cause, key_path
 from pdpdoa.drivers.settings import SourceSettings
 
@@ -76,7 +76,7 @@ def _plain_number_advice(key: str, value: object) -> str:
     """How to write a value such as "433 MHz" as a plain number. Empty if it is no such value."""
     if not isinstance(value, str) or len(value) >= MAX_QUANTITY_CHARACTERS:
         return ""
-    spellings = plain_spellings(key, value)
+    spellings = parse_with_unit(key, value)
     if not spellings:
         return ""
     unit = "hertz" if key.endswith("_hz") else "metres"

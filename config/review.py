@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from pdpdoa.common.errors import InputError
-from pdpdoa.common.units import in_hertz
+from pdpdoa.common.units import format_hertz
 from pdpdoa.drivers.settings import HeimdallSettings, KrakenSuiteSettings, SigmfSettings, SimSettings
 from pdpdoa.estimation.arrays.layout import as_xyz, distances, is_line
 from pdpdoa.estimation.arrays.model import ArrayModel
@@ -18,7 +18,7 @@ MIN_APERTURE_WAVELENGTHS = 0.25
 #: A window with fewer independent samples than this is hardly what anyone wants.
 MIN_USUAL_WINDOW_SAMPLES = 16
 #: A KrakenSDR loses samples at any higher rate.
-KRAKEN_RATE_HZ = 2.56e6
+KRAKEN_MAX_RATE_HZ = 2.56e6
 #: The low end of a KrakenSDR's tuning range.
 KRAKEN_MIN_FREQUENCY_HZ = 24e6
 #: The high end of that range.
@@ -58,23 +58,23 @@ def _initial_kraken_tuning(config: Config) -> tuple[float, float] | None:
     if not (isinstance(source, HeimdallSettings | KrakenSuiteSettings) and source.frequency_hz):
         return None
     # Heimdall reports its own rate.
-    rate_hz = source.sample_rate_hz if isinstance(source, KrakenSuiteSettings) else KRAKEN_RATE_HZ
-    return source.frequency_hz, min(rate_hz, KRAKEN_RATE_HZ)
+    rate_hz = source.sample_rate_hz if isinstance(source, KrakenSuiteSettings) else KRAKEN_MAX_RATE_HZ
+    return source.frequency_hz, min(rate_hz, KRAKEN_MAX_RATE_HZ)
 
 
 def _kraken_warnings(source: HeimdallSettings | KrakenSuiteSettings) -> Iterator[str | None]:
     if source.frequency_hz and not KRAKEN_MIN_FREQUENCY_HZ <= source.frequency_hz <= KRAKEN_MAX_FREQUENCY_HZ:
-        given = in_hertz(source.frequency_hz)
-        low, high = in_hertz(KRAKEN_MIN_FREQUENCY_HZ), in_hertz(KRAKEN_MAX_FREQUENCY_HZ)
+        given = format_hertz(source.frequency_hz)
+        low, high = format_hertz(KRAKEN_MIN_FREQUENCY_HZ), format_hertz(KRAKEN_MAX_FREQUENCY_HZ)
         yield f"source.frequency_hz: is {given}, and a KrakenSDR tunes from {low} to {high}"
     if source.sample_rate_hz:
         yield rate_unit_error(source.sample_rate_hz)
-        if source.sample_rate_hz > KRAKEN_RATE_HZ:
-            given, limit = in_hertz(source.sample_rate_hz, "S/s"), in_hertz(KRAKEN_RATE_HZ, "S/s")
+        if source.sample_rate_hz > KRAKEN_MAX_RATE_HZ:
+            given, limit = format_hertz(source.sample_rate_hz, "S/s"), format_hertz(KRAKEN_MAX_RATE_HZ, "S/s")
             yield f"source.sample_rate_hz: is {given}, and a KrakenSDR gives at most {limit}; its usual rate is 2.4e6"
 
 
-def understood(
+def summarise(
     config: Config, tuning: tuple[float | None, float | None], calibration: str
 ) -> tuple[dict[str, str], str | None]:
     """A summary by topic, and any warning about the array. `tuning` is the frequency and the rate, where known."""
@@ -90,7 +90,7 @@ def understood(
             verdict = _verdict(model)
         except InputError as error:  # The stream may never be at this frequency.
             warning = str(error)
-            verdict = f"gives no bearings at {in_hertz(frequency_hz)}"
+            verdict = f"gives no bearings at {format_hertz(frequency_hz)}"
     topics = {
         "source": _source_in_words(config),
         "frequency": _tuning_in_words(tuned_hz, rate_hz),
@@ -104,15 +104,16 @@ def understood(
 
 
 def _tuning_in_words(frequency_hz: float | None, rate_hz: float | None) -> str:
-    text = in_hertz(frequency_hz) if frequency_hz else "whatever the receiver is tuned to"
+    text = format_hertz(frequency_hz) if frequency_hz else "whatever the receiver is tuned to"
     if rate_hz:
-        text += f", at {in_hertz(rate_hz, 'S/s')}"
+        text += f", at {format_hertz(rate_hz, 'S/s')}"
     return text
 
 
 def _bands_in_words(config: Config) -> str:
     parts = [
-        f"{band.name} at {in_hertz(band.frequency_hz)}, {in_hertz(band.bandwidth_hz)} wide" for band in config.band
+        f"{band.name} at {format_hertz(band.frequency_hz)}, {format_hertz(band.bandwidth_hz)} wide"
+        for band in config.band
     ]
     if config.scan:
         parts.append("a scan of the whole stream")
@@ -142,7 +143,7 @@ def array_in_words(config: Config, model: ArrayModel | None) -> str:
         size = f"a span of {distances(as_xyz(array.positions_m)).max():.4g} m"
     text = f"{shape} of {len(array.positions_m)} antennas with {size}"
     if model:
-        text += f", which is {model.aperture_wavelengths:.3g} wavelengths across at {in_hertz(model.frequency_hz)}"
+        text += f", which is {model.aperture_wavelengths:.3g} wavelengths across at {format_hertz(model.frequency_hz)}"
     return text
 
 

@@ -11,7 +11,7 @@ from pdpdoa.calibration.settings import CalibrationSettings
 from pdpdoa.common.addresses import DEFAULT_ENDPOINT, check_endpoint, split_address
 from pdpdoa.common.errors import InputError
 from pdpdoa.common.settings import RelativePath, Section, Text
-from pdpdoa.common.units import in_hertz
+from pdpdoa.common.units import format_hertz
 from pdpdoa.drivers.settings import (
     Frequency,
     SigmfSettings,
@@ -162,7 +162,7 @@ class SquelchSettings(Section):
     false_alarm: FalseAlarm = DEFAULT_FALSE_ALARM
     min_snr_db: SnrDb | None = None
 
-    def of(self, overrides: "BandSettings | ScanSettings | None") -> tuple[float, float]:
+    def thresholds_for(self, overrides: "BandSettings | ScanSettings | None") -> tuple[float, float]:
         """The false-alarm probability and the minimum SNR in dB, after a band's or the scan's overrides."""
         false_alarm = self.false_alarm
         min_snr_db = self.min_snr_db
@@ -187,8 +187,8 @@ class BandSettings(Section):
             return None
         if self.bandwidth_hz > sample_rate_hz:
             return (
-                f"band {self.name!r} has a bandwidth_hz of {in_hertz(self.bandwidth_hz)}, and so is wider than the "
-                f"stream, whose sample rate is {in_hertz(sample_rate_hz, 'S/s')}"
+                f"band {self.name!r} has a bandwidth_hz of {format_hertz(self.bandwidth_hz)}, and so is wider than the "
+                f"stream, whose sample rate is {format_hertz(sample_rate_hz, 'S/s')}"
             )
         low_mhz = (frequency_hz - sample_rate_hz / 2) / 1e6
         high_mhz = (frequency_hz + sample_rate_hz / 2) / 1e6

@@ -6,7 +6,7 @@ import math
 import socket
 from dataclasses import dataclass
 
-from pdpdoa.common.units import hertz_spelt, in_hertz
+from pdpdoa.common.units import format_hertz, hertz_literal
 from pdpdoa.estimation.arrays.layout import SPEED_OF_LIGHT_M_S
 
 from .unit_errors import USUAL_SPACING_WAVELENGTHS
@@ -89,9 +89,9 @@ class Starter:
     def _source(self) -> str:
         rate_hz = self._sample_rate_hz()
         tuned_hz = self._tuned_hz(rate_hz)
-        rate = f"sample_rate_hz = {hertz_spelt(rate_hz)}"
+        rate = f"sample_rate_hz = {hertz_literal(rate_hz)}"
         tuning = (
-            f"frequency_hz = {hertz_spelt(tuned_hz)}  # The tuning: beside the signal, since the centre is notched."
+            f"frequency_hz = {hertz_literal(tuned_hz)}  # The tuning: beside the signal, since the centre is notched."
         )
         errors_deg = list(itertools.islice(itertools.cycle(EXAMPLE_PHASE_ERRORS_DEG), self.elements))
         lines = {
@@ -109,7 +109,7 @@ class Starter:
                 "gain_db = 20.7  # Lower it if bearings are flagged clipped, and then calibrate again.",
             ],
             "kraken-suite": [
-                f"# The suite does the tuning. Tune it to {in_hertz(tuned_hz)}, beside the signal.",
+                f"# The suite does the tuning. Tune it to {format_hertz(tuned_hz)}, beside the signal.",
                 f"address = {_quoted(self.device or '127.0.0.1:8091')}",
             ],
             "soapy": [
@@ -122,7 +122,7 @@ class Starter:
                 "# The recording that `pdpdoa serve` replays. `pdpdoa estimate` takes it on the command line.",
                 f"path = {_quoted(self.device)}" if self.device else '# path = "field.sigmf-meta"',
                 "# These are used where a recording does not say.",
-                f"frequency_hz = {hertz_spelt(self.frequency_hz)}",
+                f"frequency_hz = {hertz_literal(self.frequency_hz)}",
                 f"# {rate}",
                 '# datatype = "cf32_le"',
             ],
@@ -133,8 +133,8 @@ class Starter:
         lines = [
             "[[band]]",
             'name = "signal"',
-            f"frequency_hz = {hertz_spelt(self.frequency_hz)}",
-            f"bandwidth_hz = {hertz_spelt(self.bandwidth_hz)}",
+            f"frequency_hz = {hertz_literal(self.frequency_hz)}",
+            f"bandwidth_hz = {hertz_literal(self.bandwidth_hz)}",
         ]
         if self.kind == "sigmf":
             return "# Without a band, the whole recording is taken as one.\n" + "".join(f"# {key}\n" for key in lines)

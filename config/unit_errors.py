@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from pdpdoa.common.units import hertz_spelt, in_hertz, spelt
+from pdpdoa.common.units import format_hertz, hertz_literal, number_literal
 from pdpdoa.estimation.arrays.layout import SPEED_OF_LIGHT_M_S, Positions, as_xyz, distances
 
 #: Neighbouring antennas usually stand about this many wavelengths apart.
@@ -41,7 +41,9 @@ def _larger_unit_advice(key: str, value: float, exponent: int, unit: str = "Hz")
     """What to write if the number was meant in a unit of 10**exponent."""
     larger = _UNITS[exponent].replace("Hz", unit)
     name = key.rpartition(".")[2]
-    return f"{key}: {value:.9g} is in {unit}; for {value:.9g} {larger}, write {name} = {spelt(value, exponent)}"
+    return (
+        f"{key}: {value:.9g} is in {unit}; for {value:.9g} {larger}, write {name} = {number_literal(value, exponent)}"
+    )
 
 
 def frequency_unit_error(key: str, frequency_hz: float, positions_m: Positions) -> str | None:
@@ -77,8 +79,8 @@ def offset_error(key: str, frequency_hz: float, tuning: tuple[float, float]) -> 
     if not (fits_as_offset and is_tuned_far_above) or fits_as_kilohertz:
         return None
     return (
-        f"{key}: is the frequency on the air, and not an offset from the tuning; for {in_hertz(frequency_hz)} above "
-        f"it, write frequency_hz = {hertz_spelt(tuned_hz + frequency_hz)}"
+        f"{key}: is the frequency on the air, and not an offset from the tuning; for {format_hertz(frequency_hz)} "
+        f"above it, write frequency_hz = {hertz_literal(tuned_hz + frequency_hz)}"
     )
 
 
@@ -93,5 +95,5 @@ def length_unit_error(positions_m: Positions, radius_m: float | None, frequency_
     corrected_m = np.round(np.divide(radius_m or positions_m, units_per_metre), 9).tolist()
     return (
         f"{section}.{key}: is in metres, so the nearest antennas are {spacing_wavelengths:.0f} wavelengths "
-        f"apart at {in_hertz(frequency_hz)}; if you measured in {unit}, write {key} = {corrected_m}"
+        f"apart at {format_hertz(frequency_hz)}; if you measured in {unit}, write {key} = {corrected_m}"
     )

@@ -9,4 +9,4 @@ These constants stand here so that the configuration and the publisher can read 
 #: The default probability that the squelch opens on a window of noise alone.
 DEFAULT_FALSE_ALARM = 1e-6
 #: The longest time for which the channelizer gathers samples before it gives out a step.
-LONGEST_STEP_S = 0.025
+MAX_STEP_S = 0.025

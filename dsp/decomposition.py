@@ -18,7 +18,7 @@ from pdpdoa.common.simd.linear import eigh, power
 from .window import COVARIANCE, LAGGED, correlate
 
 #: A channel with under this share of the median channel's power (30 dB down) is dead; gains differ by far less.
-DEAD_POWER = 1e-3
+DEAD_POWER_RATIO = 1e-3
 #: A channel hears a signal if its coherence with some other channel is over this many times its mean by noise.
 MIN_COHERENCE_NOISE_RATIO = 12
 #: That coherence must also be over this, however many looks there are.
@@ -79,7 +79,7 @@ def _find_live(covariance: Array, looks: float, live: Array, amplitude: Array, c
     for i in range(n):
         amplitude[i] = math.sqrt(covariance[i, i].real)
         live[i] = True
-    min_amplitude = math.sqrt(DEAD_POWER) * _masked_median(amplitude, live)
+    min_amplitude = math.sqrt(DEAD_POWER_RATIO) * _masked_median(amplitude, live)
     for i in range(n):
         live[i] = min_amplitude < amplitude[i] < np.inf
 

@@ -16,7 +16,7 @@ from scipy.special import chdtri
 from pdpdoa.common.array_types import Complexes, Floats
 
 from .channel_noise import ChannelNoise
-from .decomposition import DEAD_POWER, Decomposition, decompose
+from .decomposition import DEAD_POWER_RATIO, Decomposition, decompose
 from .window import Window
 
 #: The covariance is summed in single precision, which cannot show noise more than 70 dB down.
@@ -56,7 +56,7 @@ MAX_LAG1_SAMPLING_THRESHOLD = 0.9
 
 def powered_channels(power: Floats) -> NDArray[np.bool_]:
     """Marks the channels whose power is not far below the median channel's."""
-    return np.asarray(power > DEAD_POWER * np.sort(power)[len(power) // 2])
+    return np.asarray(power > DEAD_POWER_RATIO * np.sort(power)[len(power) // 2])
 
 
 @functools.cache
@@ -120,7 +120,7 @@ class Eigenstructure:
         self._noise_spread = (1 + math.sqrt((n + SPREAD_MARGIN_CHANNELS) / looks)) ** 4 - 1
         #: False if the other eigenvalues are too alike for any to be a source's.
         self.may_have_more_sources = self.eigenvalues[-2] > self.eigenvalues[0] * (1 + self._noise_spread)
-        self._second_power = self.power_after(1) if self.may_have_more_sources else 0.0
+        self._second_power = self.next_source_power(1) if self.may_have_more_sources else 0.0
 
         self._noise_fits: dict[int, ChannelNoise] = {}
         #: Each channel's signal and noise, if their SNRs differ by more than chance and one source explains that.
@@ -190,7 +190,7 @@ class Eigenstructure:
         first_power = self.eigenvalues[-1] - self.eigenvalues[-2] + self._second_power
         return self._second_power / first_power
 
-    def power_after(self, rank: int) -> float:
+    def next_source_power(self, rank: int) -> float:
         """The power of the next source after the strongest `rank`, or 0 if chance explains it.
 
         The channels are taken to be equally noisy.

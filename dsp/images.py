@@ -11,7 +11,7 @@ from pdpdoa.common.array_types import Complexes, Samples
 
 #: An image has at most this share of its parent's power (15 dB down). With an imbalance of 1 dB and 10°, a mixer still
 #: rejects 19 dB.
-STRONGEST_IMAGE = 0.03
+MAX_IMAGE_POWER_RATIO = 0.03
 #: The fit must explain this many times the share of the band's energy, 1 / looks, that it explains by chance.
 MIN_CHANCE_RATIO = 4.0
 #: However few the looks, it need not explain more than this share.
@@ -42,7 +42,7 @@ class ImageCorrelator:
         amplitude = cross / np.sqrt(parent_energy)
         image_energy = float(np.vdot(amplitude, amplitude).real)
         min_energy = min(MIN_CHANCE_RATIO / looks, MAX_REQUIRED_SHARE) * band_energy.sum()
-        max_energy = STRONGEST_IMAGE * parent_energy.sum()
+        max_energy = MAX_IMAGE_POWER_RATIO * parent_energy.sum()
         if not min_energy < image_energy < max_energy:
             return None
         # Each channel was correlated with the parent as that channel has it, which removed the parent's phases.

@@ -28,7 +28,7 @@ MIN_DRIFT_PARTS = 4
 MIN_SOURCE_SNR = 1e-3
 
 
-def count_wavefronts(eigen: Eigenstructure) -> tuple[int, int]:
+def count_sources(eigen: Eigenstructure) -> tuple[int, int]:
     """The minimum and the maximum number of independent sources. A coherent echo adds none.
 
     The two differ where unequal noise would explain some eigenvalues, and the channels are too few to settle that.
@@ -61,7 +61,7 @@ def count_wavefronts(eigen: Eigenstructure) -> tuple[int, int]:
 def _count_in_equal_noise(eigen: Eigenstructure) -> int:
     """The number of eigenvalues down to the weakest one that stands out from those below it."""
     for rank in range(eigen.channels - 2, 0, -1):
-        if eigen.power_after(rank):
+        if eigen.next_source_power(rank):
             return rank + 1
     return 1
 
@@ -95,7 +95,7 @@ def _is_drift(eigen: Eigenstructure, rank: int, noise: float) -> bool:
 class SignalSpace:
     """A window's signal subspace, after each live channel is whitened to a noise power of 1."""
 
-    wave: Eigenstructure
+    eigen: Eigenstructure
     #: What each channel's samples are multiplied by to whiten them.
     scale: Floats
     #: The covariance of the whitened channels.
@@ -123,10 +123,10 @@ class SignalSpace:
         scale = weights / eigen.amplitude
         return cls(eigen, scale, covariance, np.array(powers), eigenvectors[:, strongest_first], variances)
 
-    def among(self, beams: Complexes) -> Complexes:
+    def beam_covariance(self, beams: Complexes) -> Complexes:
         """The covariance of the signals in these beams, which are rows, without their noise."""
         return beams @ self.covariance @ beams.conj().T - beams @ beams.conj().T
 
-    def scaled(self, matrices: Complexes) -> Complexes:
+    def whitened(self, matrices: Complexes) -> Complexes:
         """Whitens some of the window's second moments, and drops their dead channels."""
-        return self.wave.of_live(matrices) * (self.scale * self.scale[:, None])
+        return self.eigen.of_live(matrices) * (self.scale * self.scale[:, None])

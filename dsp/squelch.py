@@ -65,7 +65,7 @@ def _glrt_statistic(products: Array, order: int) -> float:
     return float(hadamard_glrt(products, order, np.empty_like(products)))
 
 
-def order_for(channels: int, looks: float) -> int:
+def regression_order(channels: int, looks: float) -> int:
     """On how many other channels each is regressed. With few looks, many would explain it by chance alone."""
     return max(1, min(channels - 1, int(looks / 2)))
 
@@ -74,7 +74,7 @@ def order_for(channels: int, looks: float) -> int:
 def threshold(channels: int, looks: float, false_alarm: float) -> float:
     """The value of `looks` times the statistic that noise exceeds with this probability."""
     # Each pair of channels that are `lag` apart adds one exponential variable. These are their count and their rate.
-    terms = [(channels - lag, 1 - lag / looks) for lag in range(1, order_for(channels, looks) + 1)]
+    terms = [(channels - lag, 1 - lag / looks) for lag in range(1, regression_order(channels, looks) + 1)]
     low = MIN_SADDLE_POINT
     high = min(rate for _, rate in terms)  # The cumulant generating function has its first pole here.
     for _ in range(BISECTIONS):
@@ -108,7 +108,7 @@ def _lugannani_rice(terms: list[tuple[int, float]], s: float) -> tuple[float, fl
 @functools.lru_cache(maxsize=1024)
 def _order_and_threshold(channels: int, looks: float, false_alarm: float) -> tuple[int, float]:
     rounded_looks = float(f"{looks:.3g}")  # Rounding keeps the thresholds few enough to cache.
-    return order_for(channels, rounded_looks), threshold(channels, rounded_looks, false_alarm)
+    return regression_order(channels, rounded_looks), threshold(channels, rounded_looks, false_alarm)
 
 
 def effective_looks(looks: float, kurtosis: float) -> float:

@@ -19,9 +19,9 @@ from .arrays.ideal import ideal_array
 from .arrays.layout import wrapped_deg
 from .arrays.line import LineArray
 from .arrays.model import AmbiguousArrayWarning, ArrayModel
+from .comparison_methods import Mle, Music, TwoQOrder, TwoStep
 from .pdp.paper import PaperPdp
 from .pdp.table import Table
-from .rivals import Mle, Music, TwoQOrder, TwoStep
 
 #: The fields of `Estimates`, in order: angles, coherences and perhaps elevations.
 Columns = tuple[NDArray[np.float32], ...]

@@ -11,6 +11,3 @@ def compass_deg(angle_deg: float) -> float:
 def angle_difference_deg(from_deg: float, to_deg: float) -> float:
     """The signed difference `to_deg − from_deg`, wrapped into ±180°. Positive is clockwise."""
     return math.remainder(to_deg - from_deg, 360)
-
-
-turn_deg = angle_difference_deg  # Former name.

@@ -28,7 +28,7 @@ def _ellipsoid() -> "Geod":
     return Geod(ellps="WGS84")
 
 
-def course(start: Point, end: Point) -> tuple[float, float]:
+def azimuth_and_distance(start: Point, end: Point) -> tuple[float, float]:
     """The inverse geodesic problem: the initial azimuth in degrees, and the distance in metres."""
     direction_deg, _, length_m = _ellipsoid().inv(start[1], start[0], end[1], end[0])
     return direction_deg % 360, length_m
@@ -36,7 +36,7 @@ def course(start: Point, end: Point) -> tuple[float, float]:
 
 def distance_m(start: Point, end: Point) -> float:
     """The length of the geodesic."""
-    return course(start, end)[1]
+    return azimuth_and_distance(start, end)[1]
 
 
 def destination(start: Point, direction_deg: float, length_m: float) -> Point:
@@ -70,7 +70,7 @@ def geocentric_m(point: Point) -> tuple[float, float, float]:
     )
 
 
-def middle(points: Iterable[Point]) -> Point:
+def centroid(points: Iterable[Point]) -> Point:
     """The spherical centroid: the direction of the sum of the points' geocentric vectors."""
     x, y, z = map(sum, zip(*map(geocentric_m, points), strict=True))
     return math.degrees(math.atan2(z, math.hypot(x, y))), math.degrees(math.atan2(y, x))

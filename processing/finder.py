@@ -16,7 +16,7 @@ from pdpdoa.config.schema import Config
 from pdpdoa.config.stored import Setup
 from pdpdoa.drivers.recordings.in_memory import InMemoryRecording
 from pdpdoa.drivers.recordings.recording import Recording
-from pdpdoa.dsp.bands.passband import FILL_TIME
+from pdpdoa.dsp.bands.passband import TIME_BANDWIDTH
 from pdpdoa.location.pose.recorded import RecordedPoses
 
 from .messages import Bearing, BearingReport, Envelope, SnapshotsReport
@@ -135,7 +135,7 @@ def _longest_segment_s(config: Config, recording: Recording) -> float:
     """The longest run of samples without a gap. Infinite as soon as one is ample for every band's filter."""
     if not config.band:
         return math.inf
-    ample_s = 2 * FILL_TIME / min(band.bandwidth_hz for band in config.band)
+    ample_s = 2 * TIME_BANDWIDTH / min(band.bandwidth_hz for band in config.band)
     longest_s = segment_s = 0.0
     tuning = None
     for block in recording.blocks(config.source.block_samples):

@@ -73,7 +73,7 @@ class Pipeline:
         """How many more it takes before anything can come out."""
         if not self.has_segment:
             return 0
-        return self._channelizer.room or (self.scan.wanted_samples if self.scan else 0)
+        return self._channelizer.missing_samples or (self.scan.wanted_samples if self.scan else 0)
 
     def begin_segment(self, block: Block) -> None:
         self._resume_detectors(block)

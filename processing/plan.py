@@ -16,7 +16,7 @@ from pdpdoa.common.errors import InputError
 from pdpdoa.config.schema import MIN_WINDOW_SAMPLES, SCAN, BandSettings, Config, ScanSettings
 from pdpdoa.config.stored import Setup, cached_table
 from pdpdoa.drivers.source import Tuning
-from pdpdoa.dsp.bands.channelizer import fitted_to
+from pdpdoa.dsp.bands.channelizer import shorten_filter_to_fit
 from pdpdoa.dsp.bands.passband import Passband
 from pdpdoa.dsp.scan.layout import Layout
 from pdpdoa.estimation import Table
@@ -54,7 +54,7 @@ class BandPlan:
     passband: Passband
     thresholds: Thresholds
     #: The configured method, if it is not PDP. It then chooses each window's direction too.
-    rival_estimator: ModelEstimator | None = None
+    comparison_estimator: ModelEstimator | None = None
     #: These two are None unless snapshots are published.
     snapshot_estimator: ModelEstimator | None = None
     snapshot_ambiguity: SnapshotAmbiguity | None = None
@@ -146,14 +146,14 @@ class _BandPlanner:
         segment_samples = self._limits.longest_segment_s * tuning.sample_rate_hz
 
         has_snapshots = config.publish.snapshots
-        has_rival_method = config.estimator.method != "pdp"
-        estimator = self._estimator(model) if has_snapshots or has_rival_method else None
+        is_comparison_method = config.estimator.method != "pdp"
+        estimator = self._estimator(model) if has_snapshots or is_comparison_method else None
         return BandPlan(
             name=name,
             model=model,
-            passband=fitted_to(passband, self.delay_samples, segment_samples, MIN_WINDOW_SAMPLES),
+            passband=shorten_filter_to_fit(passband, self.delay_samples, segment_samples, MIN_WINDOW_SAMPLES),
             thresholds=self._thresholds(settings),
-            rival_estimator=estimator if has_rival_method else None,
+            comparison_estimator=estimator if is_comparison_method else None,
             snapshot_estimator=estimator if has_snapshots else None,
             snapshot_ambiguity=SnapshotAmbiguity(model) if has_snapshots else None,
         )
@@ -170,7 +170,7 @@ class _BandPlanner:
         )
 
     def _thresholds(self, settings: BandSettings | ScanSettings | None) -> Thresholds:
-        false_alarm, min_snr_db = self._config.squelch.of(settings)
+        false_alarm, min_snr_db = self._config.squelch.thresholds_for(settings)
         return Thresholds(false_alarm, min_snr_db, self._config.estimator.max_sources)
 
     def _model(self, frequency_hz: float) -> ArrayModel:

@@ -15,9 +15,9 @@ from .plan import BandPlan
 class Solver:
     def __init__(self, band: BandPlan, calibration: ActiveCalibration) -> None:
         self._calibration = calibration
-        self._rival_estimator = band.rival_estimator
+        self._comparison_estimator = band.comparison_estimator
         self._wavelengths = Wavelengths(band.model, band.passband)
-        pick_deg = self._rival_angle_deg if band.rival_estimator else None
+        pick_deg = self._comparison_angle_deg if band.comparison_estimator else None
         self._solver = BearingSolver(band.model, pick_deg, several=band.thresholds.max_sources > 1)
 
     def solve_all(self, detections: list[Detection]) -> list[Finding]:
@@ -32,6 +32,6 @@ class Solver:
         uncertainty = self._calibration.uncertainty(detection.offset_hz, detection.offset_sigma_hz, detection.age_s)
         return self._solver.solve(detection.eigen, uncertainty, wavelengths)
 
-    def _rival_angle_deg(self, snapshot: Complexes) -> float:
-        assert self._rival_estimator
-        return float(self._rival_estimator.estimate(np.ascontiguousarray(snapshot[:, None])).angle_deg[0])
+    def _comparison_angle_deg(self, snapshot: Complexes) -> float:
+        assert self._comparison_estimator
+        return float(self._comparison_estimator.estimate(np.ascontiguousarray(snapshot[:, None])).angle_deg[0])

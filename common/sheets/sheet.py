@@ -75,7 +75,7 @@ class Sheet:
     def number(self, name: str, cell: str) -> Decimal:
         return parse_number(name, cell, self._decimal_mark)
 
-    def sample_of(self, place: int) -> set[str]:
+    def sample_cells(self, place: int) -> set[str]:
         """The cells at this index in the first rows, in lower case and without blanks. The column may be unused."""
         cells = (row.all_cells[place] for row in self._sample if 0 <= place < len(row.all_cells))
         return {cell.lower() for cell in cells if cell}

@@ -9,7 +9,7 @@ Pair = Any
 
 
 @inline
-def times(x: Pair, y: Pair) -> Pair:
+def multiply(x: Pair, y: Pair) -> Pair:
     """The complex product."""
     return x[0] * y[0] - x[1] * y[1], x[0] * y[1] + x[1] * y[0]
 

@@ -18,7 +18,7 @@ from ..source import Block, Idle, Source, Tuning, too_few_channels
 from .heimdall_client import MIN_FRAME_TIMEOUT_S, Frame, HeimdallClient
 from .heimdall_clock import FrameClock
 from .heimdall_control import DEFAULT_DATA_PORT, HeimdallControl
-from .heimdall_frames import UNCORRECTED, is_uncorrected
+from .heimdall_frames import UNCORRECTED_WARNING, is_uncorrected
 from .tcp import Stalled
 
 log = logging.getLogger(__name__)
@@ -112,7 +112,7 @@ class HeimdallSource(Source):
             log.warning("the receiver's clock is %.0f s off this host's", (end_ns - time.time_ns()) / 1e9)
         if self._aligned and self._usable_frames <= INSPECTED_FRAMES and is_uncorrected(frame.iq):
             self._aligned = False
-            log.warning(UNCORRECTED)
+            log.warning(UNCORRECTED_WARNING)
 
     def _check_tuning(self, tuning: Tuning) -> None:
         """Once a connection, ask for what the configuration wants. After that the stream decides."""

@@ -50,7 +50,7 @@ QUANTISATION_SAMPLES = 256
 #: A value within this many steps of a code is taken to be that code.
 QUANTISATION_TOLERANCE = 1e-3
 #: The warning for frames of which `is_uncorrected` holds.
-UNCORRECTED = "Heimdall does not align its channels' phases; set en_iq_cal = 1 in daq_chain_config.ini"
+UNCORRECTED_WARNING = "Heimdall does not align its channels' phases; set en_iq_cal = 1 in daq_chain_config.ini"
 
 
 class BadFrame(ValueError):

@@ -14,15 +14,15 @@ class Hints:
     #: The variable to read from a MATLAB file, or one for each channel with commas between them.
     variable: str | None = None
     #: The frequency and sample rate of the configured receiver, which is the likeliest to have made the files.
-    usual: tuple[float | None, float | None] = (None, None)
+    configured_tuning: tuple[float | None, float | None] = (None, None)
 
     @property
     def configured_frequency_hz(self) -> float | None:
-        return self.usual[0]
+        return self.configured_tuning[0]
 
     @property
     def configured_rate_hz(self) -> float | None:
-        return self.usual[1]
+        return self.configured_tuning[1]
 
 
 def how_to_set(*examples: str) -> str:

@@ -14,7 +14,7 @@ import numpy as np
 from pdpdoa.common.errors import InputError
 
 from ..kraken.heimdall_clock import FrameClock
-from ..kraken.heimdall_frames import HEADER, UNCORRECTED, BadFrame, Header, is_uncorrected
+from ..kraken.heimdall_frames import HEADER, UNCORRECTED_WARNING, BadFrame, Header, is_uncorrected
 from ..source import Block, Tuning
 from .storage import reading
 
@@ -94,7 +94,7 @@ def _is_aligned(path: Path, header: Header, offset: int) -> bool:
     with reading(path):
         iq = np.fromfile(path, np.complex64, header.channels * header.samples, offset=offset)
     if uncorrected := is_uncorrected(iq.reshape(header.channels, -1)):
-        log.warning("%s: %s", path, UNCORRECTED)
+        log.warning("%s: %s", path, UNCORRECTED_WARNING)
     return not uncorrected
 
 

@@ -104,7 +104,7 @@ def _plain_files(folder: Path, hints: Hints) -> list[Path]:
     visible = [file for file in folder.iterdir() if file.is_file() and not _is_hidden(file)]
     files = [file for file in visible if is_plain(file, hints)]
     if not files:
-        files = [file for file in visible if file.suffix not in REFUSALS]
+        files = [file for file in visible if file.suffix.lower() not in REFUSALS]
     names = sorted((file.name for file in files), key=natural_order)
     if not names:
         raise InputError(f"{folder}: holds no recording")

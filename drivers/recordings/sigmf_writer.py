@@ -46,8 +46,8 @@ class SigmfWriter:
         self._about = about
         self._overwrite = overwrite
         #: Gives further global keys, which change as the recording goes on.
-        self.growing: Callable[[], dict[str, Any]] = dict
-        self._written_growing_keys: dict[str, Any] = {}
+        self.changing_keys: Callable[[], dict[str, Any]] = dict
+        self._written_changing_keys: dict[str, Any] = {}
         self._refreshed_at_samples = 0
         self._descriptor: int | None = None
         self._captures: list[dict[str, Any]] = []
@@ -82,7 +82,7 @@ class SigmfWriter:
         refresh_samples = max(MIN_REFRESH_S * rate_hz, MIN_REFRESH_SHARE * self.samples)
         if self.samples - self._refreshed_at_samples > refresh_samples:
             self._refreshed_at_samples = self.samples
-            if self.growing() != self._written_growing_keys:
+            if self.changing_keys() != self._written_changing_keys:
                 self._write_metadata()
 
     def close(self) -> None:
@@ -92,7 +92,7 @@ class SigmfWriter:
                 with contextlib.suppress(OSError):  # A full disk may have left part of a sample.
                     os.ftruncate(descriptor, self.samples * len(self._first_block.iq) * SAMPLE_BYTES)
                     os.fsync(descriptor)
-                    if self._clipped or self.growing() != self._written_growing_keys:
+                    if self._clipped or self.changing_keys() != self._written_changing_keys:
                         self._write_metadata()
             finally:
                 os.close(descriptor)
@@ -131,7 +131,7 @@ class SigmfWriter:
 
     def _write_metadata(self) -> None:
         tuning = self._first_block.tuning
-        self._written_growing_keys = self.growing()
+        self._written_changing_keys = self.changing_keys()
         overall = {
             "core:datatype": "cf32_le",
             "core:version": "1.2.0",
@@ -147,7 +147,7 @@ class SigmfWriter:
             for start, stop in self._clipped
         ]
         document = {
-            "global": _without_none(overall | self._about | self._written_growing_keys),
+            "global": _without_none(overall | self._about | self._written_changing_keys),
             "captures": self._captures,
             "annotations": annotations,
         }

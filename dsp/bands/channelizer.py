@@ -17,9 +17,9 @@ from scipy.fft import ifft
 
 from pdpdoa.common.array_types import Floats, Samples
 
-from .. import LONGEST_STEP_S
+from .. import MAX_STEP_S
 from .delays import DelayFilter, filter_support
-from .passband import SHORT_FILL_TIME, Passband
+from .passband import SHORT_TIME_BANDWIDTH, Passband
 from .transform import MIN_FRAME_SAMPLES, BinSelector
 
 log = logging.getLogger(__name__)
@@ -106,7 +106,7 @@ class Channelizer:
         self.spans[index] += (later.spans[0] - 1) * coarse.decimation
 
     @property
-    def room(self) -> int:
+    def missing_samples(self) -> int:
         """How many samples are missing for the next step."""
         return self._stage.missing_samples if self._stage else 0
 
@@ -165,14 +165,14 @@ def select_band(iq: Samples, band: Passband, delay_samples: Floats) -> Samples:
     return np.concatenate([step[0].iq for step in steps], axis=1)
 
 
-def fitted_to(band: Passband, delay_samples: Floats, samples: float, outputs: int) -> Passband:
+def shorten_filter_to_fit(band: Passband, delay_samples: Floats, samples: float, outputs: int) -> Passband:
     """The band with the short filter, if so many contiguous samples give fewer than `outputs` with its usual one."""
     if not band.is_filtered or math.isinf(samples):
         return band
     needed_samples = Channelizer([band], delay_samples).spans[0] + (outputs - 1) * band.decimation
     if samples >= needed_samples:
         return band
-    short = replace(band, fill_time=SHORT_FILL_TIME)
+    short = replace(band, time_bandwidth=SHORT_TIME_BANDWIDTH)
     log.warning(
         "%.3g s is too short for the usual filter of a band %g Hz wide, so a shorter one is used; it also hears "
         "signals up to %.3g Hz outside the band",
@@ -185,10 +185,10 @@ def fitted_to(band: Passband, delay_samples: Floats, samples: float, outputs: in
 
 def _first_stage_band(band: Passband, channels: int) -> Passband:
     """The band itself, or a wider one if its filter would be too long."""
-    limit_by_step = LONGEST_STEP_S * band.input_rate_hz / MIN_FILTERS_PER_STEP
+    limit_by_step = MAX_STEP_S * band.input_rate_hz / MIN_FILTERS_PER_STEP
     limit_by_frame = MAX_FRAME_VALUES / channels / MIN_FILTERS_PER_FRAME
     max_filter_samples = max(min(limit_by_step, MAX_FILTER_SAMPLES, limit_by_frame), ALWAYS_ALLOWED_FILTER_SAMPLES)
-    min_bandwidth_hz = band.fill_time * band.input_rate_hz / max_filter_samples
+    min_bandwidth_hz = band.time_bandwidth * band.input_rate_hz / max_filter_samples
     if band.bandwidth_hz >= min_bandwidth_hz:
         return band
     return replace(band, bandwidth_hz=max(min_bandwidth_hz, MIN_COARSE_WIDTH_RATIO * band.bandwidth_hz))
@@ -217,11 +217,11 @@ class _Stage:
         self._decimations = [band.decimation for band in bands]
         #: The frame advances by multiples of this, so that every band gives a whole number of outputs.
         self._max_decimation = max(self._decimations)
-        half_lengths = [math.ceil(band.fill_time / 2 * rate_hz / band.bandwidth_hz) for band in bands]
+        half_lengths = [math.ceil(band.time_bandwidth / 2 * rate_hz / band.bandwidth_hz) for band in bands]
         self.supports = [filter_support(delay_samples, half_length) for half_length in half_lengths]
         self._overlap = max(support.span for support in self.supports) - 1
 
-        frame_samples, self._hop = self._frame_and_hop(LONGEST_STEP_S * rate_hz, len(bands), channels)
+        frame_samples, self._hop = self._frame_and_hop(MAX_STEP_S * rate_hz, len(bands), channels)
         self._frame = np.zeros((channels, frame_samples), np.complex64)
         self._held_samples = 0
         self.empty = self._frame[:, :0]

@@ -18,9 +18,9 @@ REJECTION_DB = 78.0
 #: The filter's length times the width of its transition band, by Kaiser's rule for that rejection.
 KAISER_PRODUCT = 5.0
 #: The filter's length times the bandwidth. Its transition band is then a fifth of the bandwidth.
-FILL_TIME = 25
+TIME_BANDWIDTH = 25
 #: The same for a recording that is too short for that. This filter rejects as much, with softer edges.
-SHORT_FILL_TIME = 7
+SHORT_TIME_BANDWIDTH = 7
 #: The output rate exceeds the width between the two stop edges by at least this many bandwidths.
 EXTRA_OVERSAMPLING = 0.3
 
@@ -32,10 +32,10 @@ def kaiser(t: Floats) -> Floats:
 
 
 @functools.cache
-def _gain_table(fill_time: int) -> tuple[Floats, Floats]:
+def _gain_table(time_bandwidth: int) -> tuple[Floats, Floats]:
     """Offsets from the centre, from 0 to 1 bandwidth, and the filter's gain at each."""
     # The impulse response is sampled eight times in each reciprocal bandwidth.
-    t = np.arange(-4 * fill_time, 4 * fill_time + 1) / 8
+    t = np.arange(-4 * time_bandwidth, 4 * time_bandwidth + 1) / 8
     taps = np.sinc(t) * kaiser(t / t[-1])
     offsets = np.linspace(0, 1, 4001)
     return offsets, np.cos(2 * np.pi * np.outer(offsets, t)) @ taps / taps.sum()
@@ -49,16 +49,16 @@ class Passband:
     offset_hz: float
     bandwidth_hz: float
     #: The filter's length times the bandwidth.
-    fill_time: int = FILL_TIME
+    time_bandwidth: int = TIME_BANDWIDTH
 
     @property
     def stop_edge(self) -> float:
         """Where the stop band starts, in bandwidths from the centre. The transition band is centred on 0.5."""
-        return 0.5 + KAISER_PRODUCT / self.fill_time / 2
+        return 0.5 + KAISER_PRODUCT / self.time_bandwidth / 2
 
     def gain(self, offset_bandwidths: Floats) -> Floats:
         """The filter's gain so many bandwidths from the centre."""
-        return np.interp(np.abs(offset_bandwidths), *_gain_table(self.fill_time))
+        return np.interp(np.abs(offset_bandwidths), *_gain_table(self.time_bandwidth))
 
     @property
     def is_filtered(self) -> bool:
@@ -91,7 +91,7 @@ class Passband:
         if not self.is_filtered:
             return 1.0
         # By Parseval's theorem, Σ|ρ(k)|² is the power spectrum's mean square over its squared mean.
-        _, gains = _gain_table(self.fill_time)
+        _, gains = _gain_table(self.time_bandwidth)
         power = gains**2
         return float(np.mean(power**2) / np.mean(power) ** 2) / (2 * self.width_cycles)
 

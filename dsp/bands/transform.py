@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from pdpdoa.common.array_types import Floats, Integers, Samples
 from pdpdoa.common.simd.jit import inline, kernel, reads, writes
 from pdpdoa.common.simd.lanes import LANES, SLICE, Array, complex_total, load_complex_slice, load_slice, new_tile, store
-from pdpdoa.common.simd.pairs import Pair, butterfly, times
+from pdpdoa.common.simd.pairs import Pair, butterfly, multiply
 
 #: The samples of a row, on any processor.
 COLUMNS = 4 * SLICE
@@ -49,9 +49,9 @@ def _twiddle(twiddles: Array, at: int) -> tuple[float, float]:
 def _store_twiddled(work: Array, at: int, stride: int, outputs: Any, twiddles: Array, triple: int) -> None:
     """Stores a butterfly's outputs times one triple of twiddle factors, in bit-reversed order."""
     _store_pair(work, at, outputs[0])
-    _store_pair(work, at + stride, times(outputs[2], _twiddle(twiddles, 3 * triple + 1)))
-    _store_pair(work, at + 2 * stride, times(outputs[1], _twiddle(twiddles, 3 * triple)))
-    _store_pair(work, at + 3 * stride, times(outputs[3], _twiddle(twiddles, 3 * triple + 2)))
+    _store_pair(work, at + stride, multiply(outputs[2], _twiddle(twiddles, 3 * triple + 1)))
+    _store_pair(work, at + 2 * stride, multiply(outputs[1], _twiddle(twiddles, 3 * triple)))
+    _store_pair(work, at + 3 * stride, multiply(outputs[3], _twiddle(twiddles, 3 * triple + 2)))
 
 
 @inline
@@ -103,16 +103,16 @@ def _finish_row(work: Array, row: int, tables: Any, bins: Array) -> None:
     lane_twiddle = _load_pair(lane_twiddles, 2 * SLICE * row, SLICE)
     outputs = butterfly(
         _load_pair(work, at),
-        times(_load_pair(work, at + SLICE), _twiddle(slice_twiddles, 3 * row)),
-        times(_load_pair(work, at + 2 * SLICE), _twiddle(slice_twiddles, 3 * row + 1)),
-        times(_load_pair(work, at + 3 * SLICE), _twiddle(slice_twiddles, 3 * row + 2)),
+        multiply(_load_pair(work, at + SLICE), _twiddle(slice_twiddles, 3 * row)),
+        multiply(_load_pair(work, at + 2 * SLICE), _twiddle(slice_twiddles, 3 * row + 1)),
+        multiply(_load_pair(work, at + 3 * SLICE), _twiddle(slice_twiddles, 3 * row + 2)),
     )
     for index in range(4):
-        _store_pair(work, at + index * SLICE, times(outputs[index], lane_twiddle))
+        _store_pair(work, at + index * SLICE, multiply(outputs[index], lane_twiddle))
     for entry in range(np.uint64(row_starts[row]), np.uint64(row_starts[row + 1])):
         bin_in_row = entries[entry, 0]
         output = _load_pair(work, at + (bin_in_row & 3) * SLICE)
-        real, imag = times(output, _load_pair(lane_weights, 2 * SLICE * bin_in_row, SLICE))
+        real, imag = multiply(output, _load_pair(lane_weights, 2 * SLICE * bin_in_row, SLICE))
         bins[np.uint64(entries[entry, 1])] = complex_total(real, imag)
 
 

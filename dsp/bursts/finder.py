@@ -99,7 +99,7 @@ class BurstFinder:
         self._burst: _OpenBurst | None = None
 
     @property
-    def kept_from(self) -> int:
+    def first_needed_sample(self) -> int:
         """The first sample that may yet belong to a burst."""
         if self._burst:
             return self._burst.search_start
@@ -125,8 +125,8 @@ class BurstFinder:
 
     def _make_room(self, count: int) -> None:
         """Drops the samples that are no longer needed, and grows the buffer if `count` more would fill over half."""
-        kept = self._samples(self.kept_from, self._buffer_end)
-        self._buffer_start = self.kept_from
+        kept = self._samples(self.first_needed_sample, self._buffer_end)
+        self._buffer_start = self.first_needed_sample
         needed = kept.shape[1] + count
         if 2 * needed > self._buffer.shape[1]:
             self._buffer = np.empty((len(kept), 3 * needed), np.complex64)
@@ -181,7 +181,7 @@ class BurstFinder:
 
         beam = BurstBeam(eigen, self._rate_hz, self._correlation_length, self._window_samples)
         look_back_samples = max(LOOK_BACK_SPANS * trigger.samples, MIN_LOOK_BACK_SAMPLES)
-        earliest_start = max(self._position - look_back_samples, self.kept_from)
+        earliest_start = max(self._position - look_back_samples, self.first_needed_sample)
         edges = self._edges(beam, earliest_start, last)
         is_single_look = edges.effective_samples / self._correlation_length < MIN_PULSE_LOOKS
         if not self._is_pulse(eigen, beam, edges, is_single_look, trigger.false_alarm):

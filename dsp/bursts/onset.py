@@ -15,7 +15,7 @@ from pdpdoa.common.array_types import Floats, Samples
 from pdpdoa.common.simd.jit import inline, kernel, reads, writes
 from pdpdoa.common.simd.lanes import LANES, Array, bits, load, splat, store
 
-from ..squelch import hadamard_glrt, order_for, threshold
+from ..squelch import hadamard_glrt, regression_order, threshold
 from ..window import correlate, deinterleave, new_planar_buffer
 
 #: The detector advances by so many samples at a time: a whole number of SIMD vectors on any processor.
@@ -150,7 +150,7 @@ class OnsetDetector:
             span_false_alarm = false_alarm * min(span_samples / 2 / window_samples, 1) / scales
             looks = span_samples / correlation_length
             self.triggers.append(Trigger(span_samples, span_false_alarm))
-            orders.append(order_for(channels, looks))
+            orders.append(regression_order(channels, looks))
             thresholds.append(threshold(channels, looks, span_false_alarm) / looks)
         self._orders = np.array(orders)
         self._thresholds = np.array(thresholds)

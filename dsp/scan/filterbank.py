@@ -96,7 +96,7 @@ class FilterBank:
         self._bins, self._starts, self._span = bins, whole - whole.min(), TAPS * bins + int(np.ptp(whole))
         self._first_middle = TAPS * bins // 2 - int(whole.min())
         #: What each channel's bins must still be multiplied by, for the fraction of a sample in its delay.
-        self.turns = np.exp(2j * np.pi * fraction * (np.arange(bins) / bins - 0.5))
+        self.delay_phasors = np.exp(2j * np.pi * fraction * (np.arange(bins) / bins - 0.5))
         # Room for several batches, so that the filter's overlap is seldom moved.
         room = (self._span // bins + 3 * BATCH_FRAMES) * bins
         self._held = _aligned(whole.size, 2 * room).view(np.complex64)

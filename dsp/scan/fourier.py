@@ -10,7 +10,7 @@ import numpy as np
 
 from pdpdoa.common.simd.jit import inline
 from pdpdoa.common.simd.lanes import SLICE, Array, load_complex_slice, load_slice, store
-from pdpdoa.common.simd.pairs import Pair, butterfly, times
+from pdpdoa.common.simd.pairs import Pair, butterfly, multiply
 from pdpdoa.common.simd.shuffles import transposed
 
 #: The floats of a row: its real parts, and then its imaginary ones.
@@ -50,9 +50,9 @@ def _pass_of_four(given: Array, roots: Array, stride: int, made: Array) -> None:
             w, x, y, z = butterfly(w, x, _get(given, row + 2 * apart), _get(given, row + 3 * apart))
             to = row + 3 * first
             _put(made, to, w)
-            _put(made, to + stride, times(x, one))
-            _put(made, to + 2 * stride, times(y, two))
-            _put(made, to + 3 * stride, times(z, three))
+            _put(made, to + stride, multiply(x, one))
+            _put(made, to + 2 * stride, multiply(y, two))
+            _put(made, to + 3 * stride, multiply(z, three))
 
 
 @inline
@@ -64,7 +64,7 @@ def _last_pass(given: Array, roots: Array, stride: int, made: Array) -> None:
             (real, imag), turn = _get(given, row), 0
             for other in range(stride + row, rows, stride):
                 turn += to if turn + to < rows else to - rows
-                a, b = times(_get(given, other), _root(roots, turn))
+                a, b = multiply(_get(given, other), _root(roots, turn))
                 real, imag = real + a, imag + b
             _put(made, to + row, (real, imag))
 
@@ -93,12 +93,12 @@ def _across(work: Array, roots: Array, out: Array) -> None:
     rows = len(roots)
     for first in range(0, rows, SLICE):
         for row in range(first, first + SLICE):
-            _put(work, row, times(_get(work, row), (load_slice(roots, (row, 0)), load_slice(roots, (row, SLICE)))))
+            _put(work, row, multiply(_get(work, row), (load_slice(roots, (row, 0)), load_slice(roots, (row, SLICE)))))
         a, b = _square(work, first, 0), _square(work, first, 1)
         even = butterfly((a[0], b[0]), (a[2], b[2]), (a[4], b[4]), (a[6], b[6]))
         odd = butterfly((a[1], b[1]), (a[3], b[3]), (a[5], b[5]), (a[7], b[7]))
         for k in range(4):
-            turned = times(odd[k], _root(roots, k * rows // 8))
+            turned = multiply(odd[k], _root(roots, k * rows // 8))
             for part in range(2):
                 store(out, (part, first + k * rows), even[k][part] + turned[part])
                 store(out, (part, first + (k + 4) * rows), even[k][part] - turned[part])

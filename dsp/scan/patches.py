@@ -27,8 +27,8 @@ from pdpdoa.common.simd.lanes import (
     store,
     total,
 )
-from pdpdoa.common.simd.pairs import times
-from pdpdoa.common.simd.shuffles import backward, transposed
+from pdpdoa.common.simd.pairs import multiply
+from pdpdoa.common.simd.shuffles import reversed_lanes, transposed
 
 from .filterbank import PAD, Cells
 from .layout import Layout, blind_bins
@@ -147,7 +147,9 @@ def _add_mirrors(cells: Array, is_first: bool, mirrors: Array) -> None:
             for frame in range(len(cells)):
                 own, at = cells[frame, n], dc - k - SLICE + 1
                 above = load_slice(own, (0, dc + k)), load_slice(own, (1, dc + k))
-                a, b = times(above, (backward(load_slice(own, (0, at))), backward(load_slice(own, (1, at)))))
+                a, b = multiply(
+                    above, (reversed_lanes(load_slice(own, (0, at))), reversed_lanes(load_slice(own, (1, at))))
+                )
                 real, imag = real + a, imag + b
             store(mirrors, (n, 0, k), real)
             store(mirrors, (n, 1, k), imag)

@@ -15,8 +15,8 @@ from pdpdoa.common.array_types import Floats
 from pdpdoa.common.simd.jit import inline, kernel, reads, writes
 from pdpdoa.common.simd.lanes import SLICE, Array, complex_total, load_slice, store
 
-from ..decomposition import DEAD_POWER
-from ..squelch import MIN_LOOKS, effective_looks, hadamard_glrt, order_for, threshold
+from ..decomposition import DEAD_POWER_RATIO
+from ..squelch import MIN_LOOKS, effective_looks, hadamard_glrt, regression_order, threshold
 from .filterbank import BIN_CORRELATION_LENGTH, LEAKAGE
 from .layout import BLOCK_BINS, Layout, blind_bins
 from .patches import CROSS, FREE, GRID_TYPES, LEAST_POWER, OWNED_TYPES, Box, Patches, add_box, clear, unpack
@@ -39,7 +39,7 @@ def _tests(layout: Layout, false_alarm: float) -> Floats:
     most = BLOCK_BINS * (slices * layout.window_samples / layout.slices / layout.bins + 1)
     coherence, columns = 1 - np.geomspace(1, 1e-9, 2000), []
     for looks in [*range(MIN_LOOKS, 32), *32 * 1.25 ** np.arange(max(math.log(most / 32, 1.25), 1))]:
-        order, level = order_for(n, looks), threshold(n, looks, false_alarm / blocks)
+        order, level = regression_order(n, looks), threshold(n, looks, false_alarm / blocks)
         before = np.minimum(np.arange(1, n), order)[:, None]
         evidence = -np.log1p(-before * coherence**2 / (1 + (before - 1) * coherence)).sum(axis=0)
         columns.append((looks, order, level, SCREEN_SHARE * np.interp(level / looks, evidence, coherence) ** 2 * looks))
@@ -223,7 +223,10 @@ class Seeds:
         n, some = patches.channels, patches.sums[:, 1 :: patches.bins // 16, : patches.channels]
         power = np.sort(some.sum(axis=0, dtype=float), axis=0)[8]
         gains = np.divide(
-            1, np.sqrt(power), out=np.zeros(n), where=power > max(DEAD_POWER * np.sort(power)[n // 2], LEAST_POWER)
+            1,
+            np.sqrt(power),
+            out=np.zeros(n),
+            where=power > max(DEAD_POWER_RATIO * np.sort(power)[n // 2], LEAST_POWER),
         )
         weights = np.zeros((2, patches.sums.shape[2]), np.float32)
         weights[0, :n], weights[1, n : n * n] = gains**2, np.repeat(gains[self._pairs[0]] * gains[self._pairs[1]], 2)

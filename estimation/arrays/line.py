@@ -60,7 +60,7 @@ class LineArray(ArrayModel):
     def steering(self, *direction: ArrayLike) -> Complexes:
         return np.asarray(np.exp(1j * np.pi * np.multiply.outer(self.r, np.asarray(direction[0]))))
 
-    def slopes(self, direction: Direction) -> NDArray[Any]:
+    def phase_jacobian(self, direction: Direction) -> NDArray[Any]:
         return np.pi * self.r[:, None]
 
     def sigmas_deg(self, direction: Direction, variances: Sequence[float] | Floats) -> tuple[float, ...]:

@@ -24,12 +24,12 @@ TABLE_STEPS = 1440
 #: A resonant antenna's deviation is taken to decorrelate over this relative change of frequency.
 CORRELATION_BANDWIDTH = 0.05
 #: The change of direction over which the deviation is taken to decorrelate.
-NEW_ANGLE_DEG = 30.0
+CORRELATION_ANGLE_DEG = 30.0
 #: Antennas that look ideal where they were measured may still be this far off elsewhere: 2° rms.
 MIN_DEVIATION_VARIANCE = math.radians(2) ** 2
 
 
-def size_variance(deviations: Complexes, weights: Floats | None = None) -> float:
+def deviation_variance(deviations: Complexes, weights: Floats | None = None) -> float:
     """The variance of deviations, [elements, angles], about 1, in rad² for each element. `weights` go by angle."""
     mean_square = float(np.average(np.mean(np.abs(deviations - 1) ** 2, axis=0), weights=weights))
     return max(mean_square / 2, MIN_DEVIATION_VARIANCE)  # Half is in the phase, and half in the level.
@@ -64,9 +64,9 @@ class Deviation:
         return np.ascontiguousarray(np.transpose(derivatives, (2, 0, 1)))
 
     @cached_property
-    def size_variance(self) -> float:
+    def deviation_variance(self) -> float:
         """The variance of the deviation about 1, weighted toward the angles at which it is known best."""
-        return size_variance(self.values, 1 / (self.variances[0] + MIN_DEVIATION_VARIANCE))
+        return deviation_variance(self.values, 1 / (self.variances[0] + MIN_DEVIATION_VARIANCE))
 
 
 @dataclass(frozen=True)
@@ -85,8 +85,8 @@ class MeasuredArray(PlaneArray):
         angle_deg, elevation_deg = np.broadcast_arrays(angle_deg, elevation_deg)
         return super().response(angle_deg, elevation_deg) * self.deviation.spline(np.radians(angle_deg))
 
-    def slopes(self, direction: Direction) -> NDArray[Any]:
-        jacobian = super().slopes(direction).astype(complex)
+    def phase_jacobian(self, direction: Direction) -> NDArray[Any]:
+        jacobian = super().phase_jacobian(direction).astype(complex)
         spline = self.deviation.spline
         jacobian[:, 0] -= 1j * spline(direction[0], 1) / (spline(direction[0]) + 1e-12)
         return jacobian
@@ -109,8 +109,8 @@ class MeasuredArray(PlaneArray):
         # The squared distance from the conditions of the measurement, in correlation lengths.
         distance_squared = (decorrelation_rate * (self.frequency_hz / deviation.frequency_hz - 1)) ** 2
         if self.elevation_deg:
-            distance_squared += (math.degrees(direction[1]) / NEW_ANGLE_DEG) ** 2
+            distance_squared += (math.degrees(direction[1]) / CORRELATION_ANGLE_DEG) ** 2
         # Two unrelated deviations differ by twice the variance.
-        extrapolation = deviation.size_variance * min(distance_squared, 2.0)
+        extrapolation = deviation.deviation_variance * min(distance_squared, 2.0)
         residual, bias = (float(np.interp(angle_deg, deviation.angle_deg, row)) for row in deviation.variances)
         return residual + extrapolation, bias + extrapolation

@@ -107,7 +107,7 @@ class ArrayModel(ABC):
     def errors_deg(self, phase_variance: float, angle_deg: float, elevation_deg: float = 0.0) -> tuple[float, ...]:
         """The standard deviation of each angle, when every element's phase has this variance in rad²."""
         direction = self.direction(angle_deg, elevation_deg)
-        derivatives = _projected_derivatives(self.steering(*direction), self.slopes(direction))
+        derivatives = _projected_derivatives(self.steering(*direction), self.phase_jacobian(direction))
         return self.sigmas_deg(direction, _variance_factors(derivatives) * phase_variance)
 
     @property
@@ -156,7 +156,7 @@ class ArrayModel(ABC):
         """As `response`, but for coordinates or arrays of them."""
 
     @abstractmethod
-    def slopes(self, direction: Direction) -> NDArray[Any]:
+    def phase_jacobian(self, direction: Direction) -> NDArray[Any]:
         """The Jacobian of the complex phase, (∂a/∂coordinate) / (j·a), [elements, coordinates].
 
         For ideal elements it is real: the derivative of the phase in radians.

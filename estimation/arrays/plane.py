@@ -69,7 +69,7 @@ class PlaneArray(ArrayModel):
     def steering(self, *direction: ArrayLike) -> Complexes:
         return self.response(*map(np.degrees, direction))
 
-    def slopes(self, direction: Direction) -> NDArray[Any]:
+    def phase_jacobian(self, direction: Direction) -> NDArray[Any]:
         return self._ideal_jacobian(direction)
 
     def _ideal_jacobian(self, direction: Direction) -> Floats:

@@ -85,7 +85,7 @@ class Cells:
     def __len__(self) -> int:
         return len(self.wraps) + 1
 
-    def unwrapping_turns(self) -> Floats:
+    def unwrapping_cycles(self) -> Floats:
         """q, [K, M]: the whole cycles to add to each pair's wrapped phase in each cell."""
         cycles = np.tile(self.first_cycles.astype(float), (len(self), 1))
         for cell, (earlier, pair, sign) in enumerate(self.wraps.tolist(), 1):

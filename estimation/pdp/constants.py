@@ -67,8 +67,8 @@ def line_constants(model: LineArray, lines: Lines) -> KernelConstants:
     rad_per_u = TAU * positions
     elements = np.column_stack([positions, rad_per_u, rad_per_u**2, baselines, projection_weights, fit_weights])
 
-    half_norms = 0.5 * np.sum(lines.projection_points_turns() ** 2, axis=1)
-    line_table = np.column_stack([np.diff(half_norms, prepend=0), lines.unwrapping_turns() @ fit_weights[1:]])
+    half_norms = 0.5 * np.sum(lines.projection_points_cycles() ** 2, axis=1)
+    line_table = np.column_stack([np.diff(half_norms, prepend=0), lines.unwrapping_cycles() @ fit_weights[1:]])
 
     max_step_u = MAX_NEWTON_STEP / POINTS_PER_FRINGE * 2 / model.aperture
     tolerance_u = min(CONVERGED_PHASE_RAD / (np.pi * model.aperture), MAX_TOLERANCE)
@@ -169,7 +169,7 @@ def _element_table(xyz: Floats) -> Floats:
 
 def _cell_table(cells: Cells, baselines: Floats, projection_weights: Floats, fit_weights: Floats) -> Floats:
     """The `cells` of `plane_kernel.py`."""
-    q = cells.unwrapping_turns()
+    q = cells.unwrapping_cycles()
     half_norms = 0.5 * np.sum((q - q @ projection_weights.T @ baselines.T) ** 2, axis=1)
     earlier, _, signs = cells.wraps.T
     score_steps = np.append(0, half_norms[1:] - half_norms[earlier])

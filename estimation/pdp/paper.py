@@ -31,8 +31,8 @@ class PaperPdp:
         self.values_per_snapshot = count
         self._pairs = pairs
         self._d = model.r[pairs[:, 1]] - model.r[pairs[:, 0]]
-        self._p = 2 * np.pi * lines.projection_points_turns()
-        self._h = 2 * np.pi * lines.unwrapping_turns()
+        self._p = 2 * np.pi * lines.projection_points_cycles()
+        self._h = 2 * np.pi * lines.unwrapping_cycles()
         self._p_squared = np.sum(self._p**2, axis=1)
 
     def __call__(self, x: Complexes) -> Floats:

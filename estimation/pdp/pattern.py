@@ -89,14 +89,14 @@ class Lines:
         keep = (cycles > first[self.wrap_pair]) & (cycles < last[self.wrap_pair])
         return Lines(self.pairs, self.distances_m, span, self.wrap_per_m[keep], self.wrap_pair[keep])
 
-    def unwrapping_turns(self) -> Floats:
+    def unwrapping_cycles(self) -> Floats:
         """q, [K, M]: the whole cycles to add to each pair's wrapped phase on each line."""
         steps = np.zeros((len(self), len(self.pairs)))
         steps[0] = _whole_cycles(self.distances_m, self.span_per_m)[0]
         steps[np.arange(1, len(self)), self.wrap_pair] = 1
         return np.cumsum(steps, axis=0, out=steps)
 
-    def projection_points_turns(self) -> Floats:
+    def projection_points_cycles(self) -> Floats:
         """p, [K, M]: where each line meets the hyperplane through the origin that is normal to it."""
-        q, d = self.unwrapping_turns(), self.distances_m
+        q, d = self.unwrapping_cycles(), self.distances_m
         return np.asarray(np.outer(q @ d / (d @ d), d) - q)

@@ -9,7 +9,7 @@ from pdpdoa.common.array_types import Complexes, Floats, Integers
 
 from ..arrays.model import ArrayModel, Direction
 from ..uncertainty import Uncertainty
-from .lobes import POINTS_PER_RIPPLE
+from .lobes import POINTS_PER_FRINGE
 from .solution import STUDENT_WIDENING, Arrival, Solution, nearest_way, poor_misfit
 from .sources import Resolved, freedom
 from .spread import moving_source, scatter
@@ -30,7 +30,7 @@ def describe(found: Resolved, uncertainty: Uncertainty, coherence: float, has_mo
     is_poor = found.is_misfit and 2 * found.variance > poor_misfit(model, waves.direction(int(waves.powers.argmax())))
     target = found.fitter.targets[0]
     return Solution(
-        arrivals, coherence, is_poor or has_more, found.space.wave.live, target, target - waves.left.targets[0]
+        arrivals, coherence, is_poor or has_more, found.space.eigen.live, target, target - waves.left.targets[0]
     )
 
 
@@ -42,8 +42,8 @@ class _Waves:
         self._responses = found.fitter.responses(self._best.waves)
         self.left = found.fitter.remainder(self._best.waves)
         self._beams = beams = unmixing(self._responses)
-        self._parts, self._noise = space.scaled(space.wave.window.parts), beams @ beams.conj().T
-        self._covariance = space.among(beams)
+        self._parts, self._noise = space.whitened(space.eigen.window.parts), beams @ beams.conj().T
+        self._covariance = space.beam_covariance(beams)
         self.powers: Floats = np.maximum(self._covariance.diagonal().real, NO_POWER)
         spare = freedom(len(space.scale), len(space.powers), self._count, self._model.coordinates)
         spare = max(spare - found.has_own_gains * (len(space.scale) - 1), 1)
@@ -51,7 +51,7 @@ class _Waves:
         self._excess = max(2 * self._best.cost / spare, 1.0)
         is_imperfect = found.is_misfit or found.has_own_gains
         #: Of the errors, which the wavefronts share if they are the array's.
-        self._freedom = max(spare / len(space.powers), 1) if is_imperfect else space.wave.looks
+        self._freedom = max(spare / len(space.powers), 1) if is_imperfect else space.eigen.looks
         self._variances = self._fit_variances()
 
     def direction(self, wave: int) -> Direction:
@@ -74,7 +74,7 @@ class _Waves:
         """The waves, in chains whose links are under a beam wide."""
         chains: list[list[int]] = []
         for wave, distances in enumerate(self._found.fitter.distances(self._best, self._best)):
-            near = [chain for chain in chains if min(distances[k] for k in chain) < 0.8 * POINTS_PER_RIPPLE]
+            near = [chain for chain in chains if min(distances[k] for k in chain) < 0.8 * POINTS_PER_FRINGE]
             chains = [chain for chain in chains if chain not in near] + [[wave, *itertools.chain(*near)]]
         return [np.array(chain) for chain in chains]
 
@@ -94,13 +94,13 @@ class _Waves:
         ]
 
     def _part_powers(self, group: Integers) -> Complexes:
-        window, beams = self._found.space.wave.window, self._beams[group]
+        window, beams = self._found.space.eigen.window, self._beams[group]
         samples = np.minimum(window.span - window.part_samples * np.arange(len(self._parts)), window.part_samples)
         noise = self._noise[np.ix_(group, group)] * (samples * window.samples / window.span)[:, None, None]
         return np.asarray(beams @ self._parts @ beams.conj().T - noise)
 
     def _drift(self, wave: int) -> Floats:
-        coordinates, looks = self._model.coordinates, self._found.space.wave.looks
+        coordinates, looks = self._model.coordinates, self._found.space.eigen.looks
         share = self.powers[wave] / (self.powers[wave] + self._noise[wave, wave].real)
         slopes = self.left.slopes[wave * coordinates : (wave + 1) * coordinates]
         beams = (np.array([self._beams[wave].conj(), slope / (np.vdot(slope, slope).real + 1e-30)]) for slope in slopes)

@@ -9,7 +9,7 @@ import numpy as np
 
 from pdpdoa.common.array_types import Complexes, Floats
 from pdpdoa.dsp.eigenstructure import POOR_SECOND_POWER_RATIO, Eigenstructure
-from pdpdoa.dsp.signal_space import SignalSpace, count_wavefronts
+from pdpdoa.dsp.signal_space import SignalSpace, count_sources
 from pdpdoa.dsp.signatures import signature_distance
 
 from ..arrays.model import ArrayModel, Direction
@@ -60,7 +60,7 @@ class BearingSolver:
         poor_fit = _is_poor_fit(wave, level if is_level else fit)
         if not found or len(found.fits[0].waves) == 1:
             return self._one_source(wave, uncertainty, fit, poor_fit, found.doubt if found else None)
-        left_out = wave.power_after(len(found.space.powers)) / wave.signal
+        left_out = wave.next_source_power(len(found.space.powers)) / wave.signal
         several = describe(
             found, uncertainty, _coherence(wave, fit, fit.response[0]), left_out > POOR_SECOND_POWER_RATIO
         )
@@ -77,7 +77,7 @@ class BearingSolver:
 
     def _resolve(self, wave: Eigenstructure, level: PlaneWaveFit, is_level: bool) -> Resolved | None:
         """As many independent sources as are plane waves, or else the echoes of one."""
-        least, most = count_wavefronts(wave)
+        least, most = count_sources(wave)
         for rank in range(min(most, MOST_WAVES), 1, -1):
             is_more = wave.eigenvalues[-rank] - wave.eigenvalues[0] > self._width_power(wave, level)
             if is_more and (found := self._resolver(wave, level, rank).independent(rank > least)):

@@ -15,7 +15,7 @@ from .steering import STEERING_TYPES, Steering, respond
 
 #: Lobes whose peaks are always found exactly. The others only add their little to the ambiguity.
 POLISHED_LOBES = 8
-POINTS_PER_RIPPLE = 8
+POINTS_PER_FRINGE = 8
 #: The grid of one frequency serves another, until its outermost element's phase is this far off.
 STALE_GRID_RAD = 0.25
 #: The grid misses a peak by at most this share of its power, with one coordinate and with two.
@@ -169,7 +169,7 @@ class Lobes:
 
 class LobeFinder:
     def __init__(self, model: ArrayModel) -> None:
-        axes = model.grid(POINTS_PER_RIPPLE if model.coordinates == 1 else POINTS_PER_RIPPLE * 0.75)
+        axes = model.grid(POINTS_PER_FRINGE if model.coordinates == 1 else POINTS_PER_FRINGE * 0.75)
         self.steps = np.array([np.diff(axis).max() for axis in axes])
         self._points = np.array([mesh.ravel() for mesh in np.meshgrid(*axes, indexing="ij")])
         self.points = self._points.shape[1]

@@ -13,7 +13,7 @@ from pdpdoa.dsp.signal_space import SignalSpace
 
 from ..arrays.model import Direction
 from .coupling import coupled_cost
-from .lobes import POINTS_PER_RIPPLE, LobeFinder
+from .lobes import POINTS_PER_FRINGE, LobeFinder
 from .plane_wave import MISFIT_CHANCE
 from .waves import RATIO, WaveFit, WaveFitter, unmixing
 
@@ -106,7 +106,7 @@ class Resolver:
             other = self._search()
         # Part of the levels' ripple is the sources' own, from their chance correlation.
         responses = self._fitter(0).responses(other.fits[0].waves)
-        own = np.vecdot(responses, responses @ space.among(unmixing(responses))).real
+        own = np.vecdot(responses, responses @ space.beam_covariance(unmixing(responses))).real
         self._gains = _normalised(self._gains * np.sqrt(heard / np.maximum(own, 0.1 * heard)))
         other = self._weighed(other.fits)
         if other.variance < found.variance / 2:
@@ -116,7 +116,7 @@ class Resolver:
 
     def _fitter(self, variance: float) -> WaveFitter:
         weights = (self._space.noise_variances + 2 * variance / self._elements) ** -0.5
-        return WaveFitter(self._finder, self._space.wave.live, self._gains, (self._space.vectors * weights).T)
+        return WaveFitter(self._finder, self._space.eigen.live, self._gains, (self._space.vectors * weights).T)
 
     def _freedom(self, waves: int) -> int:
         return freedom(self._elements, self._rank, waves, self._finder.model.coordinates)
@@ -136,7 +136,7 @@ class Resolver:
         """An echo has its source's frequency, so one wavefront leaves nothing to find."""
         if self._rank == 1:
             return fits
-        space, lagged = self._space, self._space.scaled(self._space.wave.window.lagged)
+        space, lagged = self._space, self._space.whitened(self._space.eigen.window.lagged)
         noise_step = (lagged.trace() - np.vdot(space.vectors, lagged @ space.vectors)) / (self._elements - self._rank)
         tuned = [fit for fit in fits if fit.cost > HOPELESS_COST * fits[0].cost + self._elements]
         for fit in fits[: len(fits) - len(tuned)]:
@@ -144,7 +144,7 @@ class Resolver:
             moments = (np.vecdot(beams, own).tolist() for own in (beams, beams @ space.covariance, beams @ lagged))
             for wave, noise, total, step in zip(waves, *moments, strict=True):
                 snr = max(total.real / noise.real - 1, 1e-9)
-                turns = centre_cycles((step / noise.real - noise_step) / snr, snr, space.wave.looks)
+                turns = centre_cycles((step / noise.real - noise_step) / snr, snr, space.eigen.looks)
                 wave[RATIO] = self._ratio_of(turns)
             tuned.append(fitter.refine(waves))
         return fitter.best(tuned)
@@ -194,7 +194,7 @@ class Resolver:
     def _phantom_chance(self, fewer: WaveFit, more: WaveFit) -> float:
         # The wavefronts share the array's errors, so several show them little better than one.
         before, after = (self._freedom(len(fit.waves)) / self._rank for fit in (fewer, more))
-        places = max(self._finder.points / POINTS_PER_RIPPLE**self._finder.model.coordinates, 2)
+        places = max(self._finder.points / POINTS_PER_FRINGE**self._finder.model.coordinates, 2)
         tries = places ** (len(more.waves) - len(fewer.waves))
         return tries * float(betainc(after / 2, (before - after) / 2, min(more.cost / (fewer.cost + 1e-300), 1.0)))
 
@@ -207,7 +207,7 @@ class Resolver:
         return bool(LEAST_UNCANCELLED * self._elements * np.vdot(weights, weights).real > 1)
 
     def _are_independent(self, found: Resolved) -> bool:
-        among = self._space.among(unmixing(found.fitter.responses(found.fits[0].waves)))
+        among = self._space.beam_covariance(unmixing(found.fitter.responses(found.fits[0].waves)))
         powers = among.diagonal().real
         weakest, are_equals = int(powers.argmin()), 4 * powers.min() > powers.max() and not found.is_misfit
         most = MOST_SHARED_BY_EQUALS if are_equals else MOST_SHARED

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from pdpdoa.common.errors import InputError, blaming
+from pdpdoa.common.errors import InputError, prefix_errors
 from pdpdoa.common.sheets.columns import Column, Header, MissingColumnsError, normalised, words_of
 from pdpdoa.common.sheets.numbers import parse_angle
 from pdpdoa.common.sheets.records import Lines
@@ -14,7 +14,7 @@ from pdpdoa.common.sheets.sheet import Row, Sheet
 from pdpdoa.common.sheets.text_cells import from_text_cell
 from pdpdoa.common.sheets.times import parse_time_ns
 
-from ..fixes.sighting import LineOfBearing, read_line_of_bearing
+from ..fixes.line_of_bearing import LineOfBearing, read_line_of_bearing
 from .damage import DamagedLines
 from .json_lines import parse_json
 from .sheet_columns import (
@@ -51,7 +51,7 @@ class _TruncatedListError(InputError):
 
 
 def read(lines: Lines, path: Path, damage: DamagedLines) -> Iterator[LineOfBearing]:
-    with blaming(path):
+    with prefix_errors(path):
         sheet = _open(lines, path)
         check_no_minutes(sheet)
     parser = _RowParser(sheet, path)
@@ -76,7 +76,7 @@ def read(lines: Lines, path: Path, damage: DamagedLines) -> Iterator[LineOfBeari
 
 def _rows(sheet: Sheet, path: Path) -> Iterator[Row]:
     """The sheet's rows. An error in reading one names the file."""
-    with blaming(path):
+    with prefix_errors(path):
         yield from sheet.rows()
 
 

@@ -14,7 +14,7 @@ from typing import Any
 from pdpdoa.common.errors import InputError
 from pdpdoa.common.sheets.records import Lines
 
-from ..fixes.sighting import LineOfBearing, read_line_of_bearing
+from ..fixes.line_of_bearing import LineOfBearing, read_line_of_bearing
 from .damage import DamagedLines
 
 #: Messages on these topics are not bearings, and are skipped.

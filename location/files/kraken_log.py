@@ -10,7 +10,7 @@ from pdpdoa.common.errors import InputError
 from pdpdoa.common.sheets.records import Lines
 from pdpdoa.common.sheets.text_cells import from_text_cell
 
-from ..fixes.sighting import LineOfBearing, read_line_of_bearing
+from ..fixes.line_of_bearing import LineOfBearing, read_line_of_bearing
 from .damage import DamagedLines
 
 #: The station's name may hold commas, so fields are counted from each end of the line. So many precede the name.

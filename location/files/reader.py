@@ -11,7 +11,7 @@ from pdpdoa.common.files import read_lines
 from pdpdoa.common.sheets.records import Lines
 from pdpdoa.common.sheets.times import NS_PER_UNIT
 
-from ..fixes.sighting import LineOfBearing
+from ..fixes.line_of_bearing import LineOfBearing
 from . import bearing_sheet, json_lines, kraken_log
 from .damage import DamagedLines
 
@@ -76,6 +76,3 @@ def _skip_to_content(lines: Lines) -> str | None:
             return content
         lines.skip(1)
     return None
-
-
-read_sightings = read_lines_of_bearing  # Former name.

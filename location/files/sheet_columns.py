@@ -7,7 +7,7 @@ from pdpdoa.common.errors import InputError
 from pdpdoa.common.sheets.columns import Column, Header, normalised
 from pdpdoa.common.sheets.sheet import Sheet
 
-from ..fixes.sighting import BearingKeys
+from ..fixes.line_of_bearing import BearingKeys
 
 
 def _with_endings(names: str, endings: str) -> tuple[str, ...]:
@@ -71,7 +71,7 @@ def find_hemisphere_columns(sheet: Sheet) -> dict[Column, int]:
         for neighbour in (index - 1, index + 1):
             if neighbour not in sheet.header.unused:
                 continue
-            words = {cell.strip(".") for cell in sheet.sample_of(neighbour)}
+            words = {cell.strip(".") for cell in sheet.sample_cells(neighbour)}
             if words and words <= {*positive, *negative}:
                 found[column] = neighbour
     return found
@@ -82,8 +82,8 @@ def check_no_minutes(sheet: Sheet) -> None:
     indices = [sheet.header.places[column] for column in (LATITUDE, LONGITUDE)]
 
     def is_split(index: int) -> bool:
-        is_whole = all(re.fullmatch(r"\D*[0-9]+\D*", cell) for cell in sheet.sample_of(index))
-        after = sheet.sample_of(index + 1) if index + 1 in sheet.header.unused else set()
+        is_whole = all(re.fullmatch(r"\D*[0-9]+\D*", cell) for cell in sheet.sample_cells(index))
+        after = sheet.sample_cells(index + 1) if index + 1 in sheet.header.unused else set()
         return is_whole and any(re.match("[0-9]", cell) for cell in after)
 
     if all(map(is_split, indices)):
@@ -111,5 +111,5 @@ def advice_on_magnetic_cells(sheet: Sheet) -> list[str]:
     return [
         f"the column {title!r:.60} calls some rows magnetic, and is not used; {_ADD_DECLINATION}"
         for index, title in sheet.header.unused.items()
-        if sheet.sample_of(index) & {"mag", "magnetic"}
+        if sheet.sample_cells(index) & {"mag", "magnetic"}
     ]

@@ -5,8 +5,8 @@ import math
 from collections import Counter
 
 from ..geodesy import geocentric_m
+from .line_of_bearing import LineOfBearing
 from .position import SCAN
-from .sighting import LineOfBearing
 from .site import FEWEST_USED, Site, SiteBearing, thinned
 
 #: A station's bearings from within this distance come from one place, and two stations' from within the second.

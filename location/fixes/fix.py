@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..geodesy import course
+from ..geodesy import azimuth_and_distance
 from .emitters import Emitter
 from .error_model import INLIER_RESPONSIBILITY, fit_error_model, heading_bias_covariance
 from .likelihood import OUTLIER_PROBABILITY, Likelihood, Residuals
@@ -87,7 +87,9 @@ def _triangulate(emitter: Emitter, bearings: list[SiteBearing]) -> Fix:
     (minor_m2, major_m2), axes = np.linalg.eigh(ellipse_m2)
     point = likelihood.chart.point(best.place)
     # A step of one chart metre along the major axis gives its true azimuth, and the chart's scale there.
-    orientation_deg, chart_scale = course(point, likelihood.chart.point(best.place + complex(*axes[:, 1])))
+    orientation_deg, chart_scale = azimuth_and_distance(
+        point, likelihood.chart.point(best.place + complex(*axes[:, 1]))
+    )
 
     lobes = _inlier_lobes(likelihood, residuals)
     outliers = lobes.count(None)

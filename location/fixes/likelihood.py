@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 
 from pdpdoa.common.array_types import Complexes, Floats
 
-from ..geodesy import Chart, line_of_sight_coefficients, middle, place_monomials
+from ..geodesy import Chart, centroid, line_of_sight_coefficients, place_monomials
 from .site import SiteBearing
 
 #: The prior probability ε that a site's bearing is an outlier.
@@ -72,7 +72,7 @@ class Likelihood:
 
     def __init__(self, bearings: list[SiteBearing]) -> None:
         points = [bearing.place for bearing in bearings]
-        self.chart = Chart(middle(points))
+        self.chart = Chart(centroid(points))
         self.sites, north_rad = self.chart.place(points)
         #: The exponent of each site's likelihood. It is under 1 where neighbouring sites share their errors.
         self.site_weights = np.ones(len(bearings))

@@ -9,10 +9,10 @@ from typing import NamedTuple, TypeVar
 from ..compass import angle_difference_deg
 from ..geodesy import Point
 from .correlation import correlation_length
-from .sighting import Direction, LineOfBearing
+from .line_of_bearing import Direction, LineOfBearing
 
 #: Unless the user gives a site's error, no site is trusted further than this.
-LEAST_ERROR_DEG = 2.0
+MIN_ERROR_DEG = 2.0
 #: The error of a bearing that states none.
 UNSTATED_ERROR_DEG = 10.0
 #: Keeps a bearing's weight finite.
@@ -171,7 +171,7 @@ class Site:
         variance = stated - varying + max(varying, scatter) / count + (self._error_deg or 0.0) ** 2
         if stated_deg is None and not self._error_deg:
             return max(variance, UNSTATED_ERROR_DEG**2)
-        return max(variance, 1e-4 if is_given else LEAST_ERROR_DEG**2)
+        return max(variance, 1e-4 if is_given else MIN_ERROR_DEG**2)
 
     def _lobes(self, sightings: list[LineOfBearing], scatter_deg: float) -> list[Lobe]:
         left = [direction for sighting in sightings for direction in sighting.directions]

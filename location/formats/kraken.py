@@ -17,7 +17,7 @@ from pdpdoa.common.array_types import Floats
 from pdpdoa.common.sheets.text_cells import as_text_cell
 
 from ..compass import compass_deg
-from ..fixes.site import LEAST_ERROR_DEG
+from ..fixes.site import MIN_ERROR_DEG
 from ..pose.poses import Pose
 from .xml_text import xml_bytes
 
@@ -121,7 +121,7 @@ def _spectrum(peaks: Sequence[Peak]) -> Floats:
     spectrum = np.zeros(360)
     for angle_deg, sigma_deg, height in peaks:
         offsets_deg = (np.arange(360) + round(angle_deg) + 180) % 360 - 180
-        offsets_sigmas = offsets_deg / max(sigma_deg, LEAST_ERROR_DEG)
+        offsets_sigmas = offsets_deg / max(sigma_deg, MIN_ERROR_DEG)
         spectrum = np.maximum(spectrum, height * np.exp(-0.5 * offsets_sigmas**2))
     return spectrum + SPECTRUM_FLOOR
 

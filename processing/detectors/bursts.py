@@ -73,8 +73,8 @@ class BurstDetector(BandDetector):
         yield from self._detections(self._finder.push(block.iq))
         if block.stop >= self._signal_until:
             self.has_signal = False
-        self._gate.forget_before(self._finder.kept_from)
-        while kept_blocks and kept_blocks[0].stop <= self._finder.kept_from:
+        self._gate.forget_before(self._finder.first_needed_sample)
+        while kept_blocks and kept_blocks[0].stop <= self._finder.first_needed_sample:
             kept_blocks.popleft()
 
     def _detections(self, bursts: list[Burst]) -> Iterator[list[Detection]]:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pdpdoa.common.array_types import Complexes, Floats
 from pdpdoa.dsp.bands.channelizer import BandSamples
 from pdpdoa.dsp.eigenstructure import Eigenstructure
-from pdpdoa.dsp.images import STRONGEST_IMAGE
+from pdpdoa.dsp.images import MAX_IMAGE_POWER_RATIO
 from pdpdoa.dsp.scan.extent import Extent
 from pdpdoa.dsp.scan.finder import SignalFinder
 from pdpdoa.dsp.scan.region import Region
@@ -154,7 +154,7 @@ class ScanDetector:
         _, _, low_bin, high_bin = signal.region.box
         eigen = signal.wave
         weakest_energy = signal.solution.arrivals[-1].power * eigen.window.samples
-        min_parent_energy = weakest_energy * IMAGE_POWER_SHARE / STRONGEST_IMAGE / IMAGE_SEARCH_MARGIN
+        min_parent_energy = weakest_energy * IMAGE_POWER_SHARE / MAX_IMAGE_POWER_RATIO / IMAGE_SEARCH_MARGIN
         for parent in self._regions:
             overlaps_image_bins = parent.box[2] <= self._bins - low_bin and parent.box[3] > self._bins - high_bin
             if overlaps_image_bins and parent.extent.energy > min_parent_energy:

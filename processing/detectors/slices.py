@@ -75,7 +75,7 @@ class SliceAccumulator:
     def _set_correction(self, correction: Samples | None) -> None:
         """It is applied to the covariances, which are far fewer than the samples."""
         self._correction = correction
-        delay_phasors = self._bank.turns
+        delay_phasors = self._bank.delay_phasors
         self._patches.correct(delay_phasors if correction is None else delay_phasors * correction)
 
     def _add_frames(self, take_all: bool) -> Iterator[list[Slice]]:

@@ -16,7 +16,7 @@ from pdpdoa.calibration.reference import Reference, measure
 from pdpdoa.calibration.reopening import try_reopening
 from pdpdoa.calibration.schedule import Segment, cut_segments
 from pdpdoa.common.array_types import Samples
-from pdpdoa.common.errors import InputError, blaming
+from pdpdoa.common.errors import InputError, prefix_errors
 from pdpdoa.config.schema import BandSettings, Config
 from pdpdoa.drivers.recordings.recording import Recording
 from pdpdoa.drivers.source import Block, Tuning
@@ -30,7 +30,7 @@ from pdpdoa.location.pose.steady import SteadyHeading
 from pdpdoa.processing.front_end import FrontEnd
 
 from .capture import Capture
-from .sources import open_for
+from .sources import open_checked_recording
 
 log = logging.getLogger(__name__)
 
@@ -50,7 +50,7 @@ NEEDS_PILOT = (
 def from_recording(
     config: Config, path: Path, angle_deg: float | None, band: str | None, is_compass: bool = False, **hints: Any
 ) -> Reference:
-    """`hints` describe the recording, as for `open_for`."""
+    """`hints` describe the recording, as for `open_checked_recording`."""
     band_settings = _band_named(config, band)
     recording = _open(config, path, hints)
     blocks = recording.blocks(BLOCK_SAMPLES, injected=angle_deg is None)
@@ -86,7 +86,7 @@ def from_schedule(
 
 def _open(config: Config, path: Path, hints: dict[str, Any]) -> Recording:
     # The bands need not lie in a reference's stream, unless it is measured in one.
-    return open_for(config.model_copy(update={"band": []}), path, **hints)
+    return open_checked_recording(config.model_copy(update={"band": []}), path, **hints)
 
 
 class LiveReferences:
@@ -211,7 +211,7 @@ def _measure(
     finally:
         when_gathered()
     if heading and angle_deg is not None:
-        with blaming(label):
+        with prefix_errors(label):
             angle_deg = heading.angle_deg(angle_deg)
         if is_line(config.array.positions_m) and abs(angle_deg) > 90:
             raise InputError(

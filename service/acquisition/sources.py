@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from pdpdoa.common.errors import InputError, blaming
+from pdpdoa.common.errors import InputError, prefix_errors
 from pdpdoa.config.schema import Config
 from pdpdoa.drivers.recordings.hints import Hints
 from pdpdoa.drivers.recordings.recording import Recording, open_recording
@@ -45,7 +45,9 @@ def make_source(config: Config, raw_phases: bool = False) -> Source:
     if isinstance(settings, SigmfSettings):
         if not settings.path:
             raise InputError('source.path: is missing; kind = "sigmf" needs the recording\'s path')
-        return ReplaySource(open_for(config, settings.path), settings.block_samples, settings.loop, raw_phases)
+        return ReplaySource(
+            open_checked_recording(config, settings.path), settings.block_samples, settings.loop, raw_phases
+        )
     if isinstance(settings, SoapySettings):
         from pdpdoa.drivers.soapy.source import SoapySource
 
@@ -69,14 +71,14 @@ def make_poses(config: Config, source: Source) -> Poses:
     return make_live_poses(settings)
 
 
-def open_for(config: Config, paths: Path | Sequence[Path | str], **flags: Any) -> Recording:
+def open_checked_recording(config: Config, paths: Path | Sequence[Path | str], **flags: Any) -> Recording:
     """Open a recording, and check that it suits the array and the bands. `flags` are the command line's `Hints`."""
     flags = {key: value for key, value in flags.items() if value is not None}
     hints = Hints(**_configured_hints(config) | flags)
     path_list = [paths] if isinstance(paths, Path) else list(map(Path, paths))
     recording = open_recording(path_list, max(config.array.rows) + 1, hints)
     tunings = sorted({(tuning.frequency_hz, tuning.sample_rate_hz) for tuning in recording.tunings})
-    with blaming(recording.label):
+    with prefix_errors(recording.label):
         config.check_stream(*tunings)
 
     frequencies_hz, rates_hz = zip(*tunings, strict=True)
@@ -98,7 +100,7 @@ def _configured_hints(config: Config) -> dict[str, Any]:
     stated = source.model_dump(include=names, exclude_unset=True)
     if isinstance(source, SigmfSettings):
         return stated
-    return {"usual": (stated.get("frequency_hz"), source.sample_rate_hz if stated else None)}
+    return {"configured_tuning": (stated.get("frequency_hz"), source.sample_rate_hz if stated else None)}
 
 
 def _default_emitters(config: Config, settings: SimSettings) -> list[Emitter]:

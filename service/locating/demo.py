@@ -18,8 +18,8 @@ from pdpdoa.drivers.settings import SimSettings
 from pdpdoa.drivers.sim.scene import Scene
 from pdpdoa.drivers.source import Tuning
 from pdpdoa.drivers.timeline import HostTimeline
-from pdpdoa.location.compass import turn_deg
-from pdpdoa.location.geodesy import Point, course, destination
+from pdpdoa.location.compass import angle_difference_deg
+from pdpdoa.location.geodesy import Point, azimuth_and_distance, destination
 from pdpdoa.processing.messages import BearingReport, SnapshotsReport
 from pdpdoa.processing.processor import Processor
 
@@ -105,11 +105,11 @@ class _Station:
 
     def receive(self, transmitter: Point, elapsed_s: float, seed: int) -> None:
         """Simulates and processes one step's samples."""
-        direction_deg, distance_m = course(self._place, transmitter)
+        direction_deg, distance_m = azimuth_and_distance(self._place, transmitter)
         error_phase_rad = 2 * math.pi * elapsed_s / SITE_ERROR_PERIOD_S + self._error_phase_rad
         direction_deg += SITE_ERROR_DEG * math.sqrt(2) * math.sin(error_phase_rad)
         emitter = {
-            "angle_deg": turn_deg(self._heading_deg, direction_deg),
+            "angle_deg": angle_difference_deg(self._heading_deg, direction_deg),
             "offset_hz": OFFSET_HZ,
             "snr_db": -20 * math.log10(distance_m / ZERO_SNR_DISTANCE_M),
         }

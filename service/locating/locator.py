@@ -10,8 +10,8 @@ from collections.abc import Callable, Mapping, Sequence
 
 from pdpdoa.common.errors import InputError
 from pdpdoa.location.fixes.fix import Fix
-from pdpdoa.location.fixes.sighting import read_sighting
-from pdpdoa.location.fixes.watch import TOO_OLD, Watch
+from pdpdoa.location.fixes.line_of_bearing import read_line_of_bearing
+from pdpdoa.location.fixes.track_manager import TOO_OLD, TrackManager
 from pdpdoa.processing.messages import Bearing, Message
 
 from ..stream.messages import Status
@@ -41,7 +41,7 @@ HINTS = {
 
 
 class Locator:
-    def __init__(self, tracks: Watch, stations: Stations, outputs: Sequence[Callable[[Fix], None]]) -> None:
+    def __init__(self, tracks: TrackManager, stations: Stations, outputs: Sequence[Callable[[Fix], None]]) -> None:
         self._tracks = tracks
         self._stations = stations
         self._outputs = outputs
@@ -82,7 +82,7 @@ class Locator:
                 output(fix)
 
     def _note_silent_endpoints(self, subscriptions: Mapping[str, Subscription]) -> None:
-        silent = [endpoint for endpoint, subscription in subscriptions.items() if not subscription.has_heard]
+        silent = [endpoint for endpoint, subscription in subscriptions.items() if not subscription.has_received]
         if silent and not self._stations.silent_endpoints:
             log.warning("%s", silence_hint(silent))
         self._stations.silent_endpoints = silent
@@ -98,7 +98,7 @@ class Locator:
             self._tracks.emitters.left_out["were lost on the way"] += message.missed
             log.warning("%d bearings of %r were lost on the way", message.missed, message.station)
         try:
-            line_of_bearing = read_sighting(vars(message), f"a bearing of {message.station!r:.60}")
+            line_of_bearing = read_line_of_bearing(vars(message), f"a bearing of {message.station!r:.60}")
         except InputError as error:
             self._tracks.emitters.left_out[UNREADABLE] += 1
             log.warning("%s", error)

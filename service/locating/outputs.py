@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from pdpdoa.common.addresses import check_endpoint, split_address
-from pdpdoa.common.errors import InputError, blaming
+from pdpdoa.common.errors import InputError, prefix_errors
 from pdpdoa.location.fixes.fix import Fix
 
 from ..stream.endpoints import is_loopback, warn_if_exposed
@@ -54,7 +54,7 @@ class Outputs:
 
     @contextlib.contextmanager
     def _publisher(self, endpoint: str) -> Iterator[FixSink]:
-        with blaming("--bind"):
+        with prefix_errors("--bind"):
             check_endpoint(endpoint)
         secret_key = self.secret_key if self.allowed_keys else None
         with contextlib.closing(Sender(socket.gethostname(), endpoint, secret_key, self.allowed_keys)) as sender:

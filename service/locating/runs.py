@@ -11,13 +11,13 @@ from pathlib import Path
 from typing import Any
 
 from pdpdoa.common.errors import InputError
-from pdpdoa.location.files.reader import read_sightings
+from pdpdoa.location.files.reader import read_lines_of_bearing
 from pdpdoa.location.fixes.emitters import Emitter, Emitters
 from pdpdoa.location.fixes.fix import Fix, locate
+from pdpdoa.location.fixes.line_of_bearing import LineOfBearing
 from pdpdoa.location.fixes.remote import remote_sites
-from pdpdoa.location.fixes.sighting import Sighting
 from pdpdoa.location.fixes.site import UNSTATED_ERROR_DEG
-from pdpdoa.location.fixes.watch import MOST_SIGHTINGS, Watch
+from pdpdoa.location.fixes.track_manager import MAX_TOTAL_BEARINGS, TrackManager
 
 from ..stream.subscription import Subscription
 from .locator import UNREADABLE, Locator
@@ -75,7 +75,7 @@ class Run:
         silence_warning_s: float = SILENCE_WARNING_S,
     ) -> None:
         """Runs until `stop`. `subscriptions` are by endpoint, and `extras` gives further keys for the map."""
-        tracks = Watch(self.sigma_deg, self.max_age_s or LIVE_MAX_AGE_S)
+        tracks = TrackManager(self.sigma_deg, self.max_age_s or LIVE_MAX_AGE_S)
         stations = Stations()
 
         def map_extras() -> dict[str, Any]:
@@ -106,28 +106,28 @@ class Run:
             log.warning(text, emitter.band, *bearing.place, apart_m / 1e3)
         return fix
 
-    def _read_files(self, emitters: Emitters) -> Iterator[Sighting]:
+    def _read_files(self, emitters: Emitters) -> Iterator[LineOfBearing]:
         """Yields the bearings of all files. The caller adds them to `emitters`, which this thins to bound memory."""
         total = 0
         was_thinned = False
         for path in self.paths:
             count = 0
             without_sigma = 0
-            for line_of_bearing in read_sightings(path):
+            for line_of_bearing in read_lines_of_bearing(path):
                 count += 1
                 total += 1
                 if not line_of_bearing.flaw and line_of_bearing.directions[0].sigma_deg is None:
                     without_sigma += 1
                 yield line_of_bearing
                 if total % THINNING_INTERVAL == 0:
-                    was_thinned |= emitters.thin_to(MOST_SIGHTINGS)
+                    was_thinned |= emitters.thin_to(MAX_TOTAL_BEARINGS)
             if not count:
                 log.warning("%s: holds no bearings", path)
             if without_sigma and not self.sigma_deg:
                 some = "" if without_sigma == count else f" for {without_sigma} of its {count} bearings"
                 log.warning("%s: states no error%s, so %g° is assumed; see --sigma-deg", path, some, UNSTATED_ERROR_DEG)
         if was_thinned:
-            log.warning("of %d bearings, about %d are kept: the older ones are thinned out", total, MOST_SIGHTINGS)
+            log.warning("of %d bearings, about %d are kept: the older ones are thinned out", total, MAX_TOTAL_BEARINGS)
 
 
 def _warn_of_left_out(left_out: Counter[str]) -> None:

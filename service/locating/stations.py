@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from pdpdoa.location.fixes.sighting import Sighting
+from pdpdoa.location.fixes.line_of_bearing import LineOfBearing
 from pdpdoa.location.geodesy import Point
 from pdpdoa.location.settings import Latitude, Longitude
 
@@ -54,7 +54,7 @@ class Stations:
         #: The endpoints that have sent nothing yet.
         self.silent_endpoints: list[str] = []
 
-    def note_bearing(self, line_of_bearing: Sighting, heading_deg: float | None, flaw: str | None) -> bool:
+    def note_bearing(self, line_of_bearing: LineOfBearing, heading_deg: float | None, flaw: str | None) -> bool:
         """Returns whether the flaw is the station's first of its kind."""
         station = self._touch(line_of_bearing.station)
         station.flaw = flaw

@@ -8,7 +8,7 @@ import zmq
 import zmq.backend
 
 from pdpdoa.config.schema import Config
-from pdpdoa.dsp import LONGEST_STEP_S
+from pdpdoa.dsp import MAX_STEP_S
 from pdpdoa.processing.messages import COLUMNS, Envelope, SnapshotsReport
 
 from .curve import CurveServer, KeyFile
@@ -101,7 +101,7 @@ def _column_bytes(config: Config) -> int:
     if not config.publish.snapshots or not config.bands:
         return 0
     widest_hz = max((band.bandwidth_hz for band in config.band), default=math.inf)
-    samples = MAX_OVERSAMPLING * widest_hz * LONGEST_STEP_S if config.band else 0
+    samples = MAX_OVERSAMPLING * widest_hz * MAX_STEP_S if config.band else 0
     # Only a band as wide as the stream may come in whole blocks.
     if FULL_RATE_MARGIN * widest_hz > (config.source.sample_rate_hz or ASSUMED_SAMPLE_RATE_HZ):
         samples = max(samples, config.source.block_samples)

@@ -76,7 +76,7 @@ class Subscription:
         return None if self._timeout_s is None else round(self._timeout_s * 1000)
 
     @property
-    def has_heard(self) -> bool:
+    def has_received(self) -> bool:
         return bool(self._next_seq)
 
     def take(self) -> Message | None:

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Mapping
 
 from pdpdoa.config.schema import SCAN
 from pdpdoa.estimation.arrays.layout import is_line
-from pdpdoa.location.fixes.sighting import FALSE_FLAGS
+from pdpdoa.location.fixes.line_of_bearing import FALSE_FLAGS
 from pdpdoa.location.formats.kraken import Peak, Reading, aggregator_xml, app_line
 from pdpdoa.location.pose.poses import Pose
 from pdpdoa.processing.messages import BearingReport

@@ -146,8 +146,7 @@ def _sites(fix: Fix) -> list[dict[str, Any]]:
     has_place = bool(shapes.point_of(fix.position))
     for index in shapes.shown_sites(fix, MAX_SITES):
         bearing = fix.bearings[index]
-        used_lobe = fix.lobes[index]  # None if the position does not rest on this site.
-        main = bearing.lobes[used_lobe or 0]
+        main = shapes.shown_lobe(fix, index)
         others = [lobe for lobe in bearing.lobes if lobe is not main and lobe.chance >= MIN_LOBE_PROBABILITY]
         length_m = shapes.line_length_m(fix, bearing)
         other_length_m = length_m / 2 if has_place else length_m
@@ -157,7 +156,7 @@ def _sites(fix: Fix) -> list[dict[str, Any]]:
                 "place": bearing.place,
                 "compass_deg": main.deg,
                 "sigma_deg": main.sigma_deg,
-                "wild": has_place and used_lobe is None,  # Whether it is an outlier.
+                "wild": shapes.is_outlier(fix, index),
                 "line": _path(shapes.line(bearing, main.deg, length_m)),
                 "wedge": _path(shapes.wedge(bearing, main, length_m)),
                 "others": [_path(shapes.line(bearing, lobe.deg, other_length_m)) for lobe in others],

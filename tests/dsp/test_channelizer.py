@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from pdpdoa.dsp.bands.channelizer import Channelizer, select_band
-from pdpdoa.dsp.bands.passband import SHORT_FILL_TIME, Passband
+from pdpdoa.dsp.bands.passband import SHORT_TIME_BANDWIDTH, Passband
 from pdpdoa.dsp.bands.transform import BinSelector
 
 from support.offline import RATE_HZ
@@ -37,7 +37,7 @@ def test_a_band_is_flat_to_a_tenth_inside_its_edges_and_70_db_down_from_a_tenth_
 
 @pytest.mark.parametrize(("rate_hz", "bandwidth_hz"), [(1e4, 3), (1e5, 100), (RATE_HZ, 100), (RATE_HZ, 47e3)])
 def test_the_short_filter_fills_in_ten_reciprocal_bandwidths_and_rejects_as_much(rate_hz, bandwidth_hz):
-    band = Passband(rate_hz, 0.1234 * rate_hz, bandwidth_hz, SHORT_FILL_TIME)
+    band = Passband(rate_hz, 0.1234 * rate_hz, bandwidth_hz, SHORT_TIME_BANDWIDTH)
     offsets_hz = np.array([0, 0.14, -0.14, 0.86, -0.86, 0.9, 1, -1.5, 2, 3.3, -7]) * bandwidth_hz
     count = int(10 * rate_hz / bandwidth_hz)
     tones = np.array([tone(count, (band.offset_hz + offset_hz) / rate_hz) for offset_hz in offsets_hz], np.complex64)

@@ -23,7 +23,7 @@ def cells_of(iq, bins, delays=None, batch=8):
         iq = bank.fill(iq)
         while bank.ready:
             cells = bank.take(min(bank.ready, batch))
-            made.append((cells[:, :, 0, :bins] + 1j * cells[:, :, 1, :bins]) * bank.turns)
+            made.append((cells[:, :, 0, :bins] + 1j * cells[:, :, 1, :bins]) * bank.delay_phasors)
     return np.concatenate(made)
 
 

@@ -17,13 +17,13 @@ def scores(scene, trials, sigma_deg=2.0):
 
 
 def test_one_wild_station_spoils_neither_the_fix_nor_its_ellipse(rng):
-    median_m, share = scores(lambda: ring(rng, wild=0.3), 1000)
+    median_m, share = scores(lambda: ring(rng, outlier_probability=0.3), 1000)
     assert median_m < 100
     assert 0.91 <= share <= 0.99
 
 
 def test_a_wild_station_seldom_widens_the_ellipse_much(rng):
-    assert np.percentile([position(ring(rng, wild=1), 2)["semi_major_m"] for _ in range(200)], 80) < 450
+    assert np.percentile([position(ring(rng, outlier_probability=1), 2)["semi_major_m"] for _ in range(200)], 80) < 450
 
 
 @pytest.mark.parametrize("shared_m", [0, 300])

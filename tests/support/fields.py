@@ -10,7 +10,7 @@ from pyproj import Geod
 
 from pdpdoa.location.fixes.emitters import Emitters
 from pdpdoa.location.fixes.fix import locate
-from pdpdoa.location.fixes.sighting import read_sighting
+from pdpdoa.location.fixes.line_of_bearing import read_line_of_bearing
 
 GEOD = Geod(ellps="WGS84")
 HOME = (50.0, 8.0)
@@ -49,11 +49,11 @@ def holds(position, truth):
     )
 
 
-def ring(rng, stations=5, sigma_deg=2.0, wild=0.0, target=HOME, range_m=3000, **keys):
-    """Stations spread round the transmitter. With the chance `wild`, one of them points anywhere."""
+def ring(rng, stations=5, sigma_deg=2.0, outlier_probability=0.0, target=HOME, range_m=3000, **keys):
+    """Stations spread round the transmitter. With the chance `outlier_probability`, one of them points anywhere."""
     directions_deg = rng.uniform(0, 360) + 360 / stations * (np.arange(stations) + rng.uniform(-0.25, 0.25, stations))
     errors_deg = rng.normal(0, sigma_deg, stations)
-    if rng.random() < wild:
+    if rng.random() < outlier_probability:
         errors_deg[rng.integers(stations)] = rng.uniform(-180, 180)
     return [
         bearing(away(target, direction_deg, range_m), target, error_deg, station=f"s{index}", **keys)
@@ -93,7 +93,7 @@ def aggregated_deg(document):
 def fixes(rows, sigma_deg=None):
     emitters = Emitters(sigma_deg)
     for row in rows:
-        emitters.add(read_sighting(row, "a row"))
+        emitters.add(read_line_of_bearing(row, "a row"))
     return [locate(emitter) for emitter in emitters.all.values()]
 
 

@@ -11,7 +11,7 @@ from pdpdoa.drivers.source import Tuning
 from pdpdoa.drivers.timeline import Timeline
 from pdpdoa.processing import DirectionFinder
 from pdpdoa.processing.processor import Processor
-from pdpdoa.service.acquisition.sources import open_for
+from pdpdoa.service.acquisition.sources import open_checked_recording
 
 from .crowds import SAMPLES
 from .signals import ARRAYS, FREQUENCY_HZ, RATE_HZ
@@ -67,7 +67,7 @@ class Collector:
 
 def estimate(path, config=None, whole=False):
     config, collector = config or make_config(), Collector()
-    DirectionFinder(config).replay(open_for(config, Path(path)), collector, whole)
+    DirectionFinder(config).replay(open_checked_recording(config, Path(path)), collector, whole)
     return collector.bearings
 
 

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from pdpdoa.common.errors import InputError, blaming
-from pdpdoa.common.units import in_hertz
+from pdpdoa.common.errors import InputError, prefix_errors
+from pdpdoa.common.units import format_hertz
 
 from ...source import Block, Tuning
 from ...timeline import Timeline
@@ -127,7 +127,7 @@ def _header_kind(path: Path) -> str | None:
 
 
 def _open(path: Path, hints: Hints, needed: int) -> list[Matrix]:
-    with reading(path), blaming(path):
+    with reading(path), prefix_errors(path):
         kind = _header_kind(path)
         if kind == ".mat":
             return open_matlab(path, hints, needed)
@@ -152,5 +152,5 @@ def _frequency_and_rate(matrices: list[Matrix], label: str, hints: Hints) -> tup
         raise InputError(f"{label}: does not give its sample rate; {how_to_set('sample_rate_hz=2.4e6')}")
     if not (hints.frequency_hz and stated_rate_hz):
         text = "%s: is taken to be at %s and %s, by [source]; if it is not, pass --frequency-hz and --sample-rate-hz"
-        log.warning(text, label, in_hertz(frequency_hz), in_hertz(rate_hz, "S/s"))
+        log.warning(text, label, format_hertz(frequency_hz), format_hertz(rate_hz, "S/s"))
     return frequency_hz, rate_hz

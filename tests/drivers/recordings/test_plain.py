@@ -16,7 +16,7 @@ import sigmf
 from pdpdoa.common.errors import InputError
 from pdpdoa.processing import DirectionFinder
 from pdpdoa.service.acquisition.references import from_recording
-from pdpdoa.service.acquisition.sources import make_source, open_for
+from pdpdoa.service.acquisition.sources import make_source, open_checked_recording
 
 from support.offline import ARRAY_TOML, POSITIONS_M, RATE_HZ, Collector, encode, make_config, write_sigmf
 from support.running import rows, run
@@ -129,7 +129,7 @@ FORMS = {
 
 def whole(paths, config=None, **said):
     config, collector = config or make_config(), Collector()
-    DirectionFinder(config).replay(open_for(config, paths, **said), collector, whole=True)
+    DirectionFinder(config).replay(open_checked_recording(config, paths, **said), collector, whole=True)
     return collector.bearings[0]
 
 
@@ -195,7 +195,7 @@ def test_the_right_count_is_never_doubted(tmp_path, rng):
         iq = scene(rng, positions_m, angle_deg, 8000, snr_db, waveform=waveform)
         for other in (0, scene(rng, positions_m, -50, 8000, 40, waveform=waveform * np.resize([1, 1j, -1, -1j], 8000))):
             raw("cf32", "cf32_le", iq + other)(tmp_path)
-            assert open_for(make_config(positions_m), tmp_path / "rec.cf32", **SAID).samples == 8000
+            assert open_checked_recording(make_config(positions_m), tmp_path / "rec.cf32", **SAID).samples == 8000
 
 
 @pytest.mark.parametrize(
@@ -254,7 +254,7 @@ def test_nothing_is_unpickled(tmp_path):
 def test_large_files_stream(tmp_path, write):
     write(np.tile(IQ, 40))(tmp_path)
     tracemalloc.start()
-    samples = sum(block.samples for block in open_for(make_config(), tmp_path, **SAID).blocks(4096))
+    samples = sum(block.samples for block in open_checked_recording(make_config(), tmp_path, **SAID).blocks(4096))
     peak_bytes = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert (samples, peak_bytes < 8 << 20) == (800_000, True)
@@ -271,7 +271,7 @@ def test_a_damaged_file_gives_a_bearing_or_a_message(tmp_path, rng, form):
             data[at] = rng.choice([0, 255, rng.integers(256)])
         path.write_bytes(data)
         try:
-            next(open_for(make_config(), path, **SAID).blocks(4096))
+            next(open_checked_recording(make_config(), path, **SAID).blocks(4096))
         except InputError:
             refused += 1
     assert refused > 10
@@ -294,7 +294,7 @@ def test_a_wav_file_is_read_to_the_end_of_its_samples(tmp_path, caplog, samples,
         file.write(head)
         file.seek(file.truncate(len(head) + 40 * samples))
         file.write(trailer)
-    assert open_for(make_config(), tmp_path / "r.wav", frequency_hz=1e9).samples == samples
+    assert open_checked_recording(make_config(), tmp_path / "r.wav", frequency_hz=1e9).samples == samples
     assert ("more samples than its header says" in caplog.text) == (size != 40 * samples)
 
 
@@ -329,7 +329,7 @@ def test_a_size_that_is_only_claimed_is_refused_without_taking_it_up(tmp_path, w
     write(tmp_path)
     tracemalloc.start()
     with pytest.raises(InputError, match=cause):
-        open_for(make_config(), tmp_path, **SAID)
+        open_checked_recording(make_config(), tmp_path, **SAID)
     peak_bytes = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak_bytes < 20 << 20

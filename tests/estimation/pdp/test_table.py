@@ -35,7 +35,7 @@ def test_one_table_serves_other_frequencies(frequency_hz, fov_deg):
     table = Table.build(ideal_array(ARRAYS["r2-8"], 1e9, fov_deg))
     geometry = ideal_array(ARRAYS["r2-8"], frequency_hz, fov_deg)
     fresh = Lines.build(geometry, neighbour_pairs(geometry))
-    np.testing.assert_array_equal(table.lines_for(geometry).unwrapping_turns(), fresh.unwrapping_turns())
+    np.testing.assert_array_equal(table.lines_for(geometry).unwrapping_cycles(), fresh.unwrapping_cycles())
 
 
 def test_a_table_of_format_1_still_opens():
@@ -63,7 +63,7 @@ def test_the_cells_and_sidelobes_of_planes():
         cells = Table.build(geometry).lines
         baselines = np.diff(PLANES[name][cells.pairs], axis=1)[:, 0] / (2 * HALF_WAVE_M)
         turns = np.rint(baselines @ [np.sin(np.radians(angles_deg + 0.01)), np.cos(np.radians(angles_deg + 0.01))])
-        assert set(map(tuple, turns.T)) <= set(map(tuple, cells.unwrapping_turns()))
+        assert set(map(tuple, turns.T)) <= set(map(tuple, cells.unwrapping_cycles()))
         alike = np.abs(steering(PLANES[name], angles_deg).conj().T @ steering(PLANES[name], angles_deg))
         is_peak = (alike >= np.roll(alike, 1, 1)) & (alike >= np.roll(alike, -1, 1)) & ~np.eye(len(alike), dtype=bool)
         assert geometry.highest_sidelobe == pytest.approx(alike[is_peak].max() / geometry.elements, abs=2e-3)

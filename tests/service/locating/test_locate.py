@@ -14,7 +14,7 @@ import msgpack
 import pytest
 import zmq
 
-from pdpdoa.location.fixes.watch import Watch
+from pdpdoa.location.fixes.track_manager import TrackManager
 from pdpdoa.service.client import Position, subscribe
 from pdpdoa.service.locating import runs
 from pdpdoa.service.locating.cot_sender import CotSender
@@ -114,7 +114,7 @@ def test_the_manuals_example_gives_its_position():
 def test_an_endpoint_that_sends_nothing_is_named(caplog):
     endpoint, stop, stations = f"tcp://127.0.0.1:{free_port()}", threading.Event(), Stations()
     threading.Timer(1.3, stop.set).start()
-    Locator(Watch(None, 60), stations, []).run(
+    Locator(TrackManager(None, 60), stations, []).run(
         subscribe_to_each([endpoint], [""], None, []), stop, silence_warning_s=0.5
     )
     assert (f"nothing from {endpoint}" in caplog.text, stations.listed()[0]["name"]) == (True, endpoint)
@@ -184,7 +184,7 @@ def test_a_live_run_keeps_a_files_bearings_and_clears_tak_at_its_end(rng, tmp_pa
 
 
 def test_the_bearings_held_from_files_are_bounded(rng, tmp_path, monkeypatch, caplog):
-    monkeypatch.setattr(runs, "MOST_SIGHTINGS", 300)
+    monkeypatch.setattr(runs, "MAX_TOTAL_BEARINGS", 300)
     monkeypatch.setattr(runs, "THINNING_INTERVAL", 30)
     found, path = [], write_jsonl(tmp_path / "a.jsonl", ring(rng, sigma_deg=0) * 400)
     runs.Run(outputs=Outputs(), paths=[path], show=found.extend).once(print)

@@ -75,7 +75,9 @@ class Tiles(http.server.BaseHTTPRequestHandler):
 
 def test_a_map_of_files_across_the_antimeridian_with_the_users_tiles(page, rng, tmp_path):
     target = (-17.0, 179.995)
-    heard = ring(rng, target=target, band=MARKUP) + ring(rng, wild=1, target=away(target, 90, 1500), band="hare")
+    heard = ring(rng, target=target, band=MARKUP) + ring(
+        rng, outlier_probability=1, target=away(target, 90, 1500), band="hare"
+    )
     path = write_jsonl(tmp_path / "b.jsonl", [own | {"station": own["station"] + MARKUP} for own in heard])
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Tiles) as tiles:
         threading.Thread(target=tiles.serve_forever, daemon=True).start()

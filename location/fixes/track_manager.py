@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 from .emitters import Emitter, Emitters
 from .fix import Fix, locate
-from .sighting import LineOfBearing
+from .line_of_bearing import LineOfBearing
 
 log = logging.getLogger(__name__)
 
@@ -121,7 +121,3 @@ class TrackManager:
             emitter.forget_before(END_OF_TIME_NS)
             fix = locate(emitter)
             self._expired.append(fix._replace(position=replace(fix.position, flags=["expired"])))
-
-
-Watch = TrackManager  # Former name.
-MOST_SIGHTINGS = MAX_TOTAL_BEARINGS  # Former name.

@@ -1,8 +1,8 @@
 import logging
 
 from pdpdoa.location.fixes import watch as watching
-from pdpdoa.location.fixes.sighting import read_line_of_bearing
-from pdpdoa.location.fixes.watch import TOO_OLD, TrackManager
+from pdpdoa.location.fixes.line_of_bearing import read_line_of_bearing
+from pdpdoa.location.fixes.track_manager import TOO_OLD, TrackManager
 
 from support.fields import HOME, away, bearing, miss_m
 

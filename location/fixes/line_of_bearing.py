@@ -167,7 +167,3 @@ def _source_directions(source: SourceKeys, heading_deg: float | None, odds: floa
             azimuth_deg = (side_deg + sign * offset_deg) % 360
             directions.append(Direction(azimuth_deg, sigma_deg, odds * probability / len(sides)))
     return directions
-
-
-Sighting = LineOfBearing  # Former name.
-read_sighting = read_line_of_bearing  # Former name.
