@@ -8,7 +8,7 @@ from numba.extending import intrinsic
 from .lanes import SLICE, shuffle
 
 
-def _backward(context: Any, values: Any) -> Any:
+def _reversed_lanes(context: Any, values: Any) -> Any:
     """A slice with its lanes in the opposite order."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -42,5 +42,5 @@ def _transposed(context: Any, square: Any) -> Any:
     return square(square), generate
 
 
-backward = intrinsic(_backward)
+reversed_lanes = intrinsic(_reversed_lanes)
 transposed = intrinsic(_transposed)
