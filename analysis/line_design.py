@@ -35,7 +35,7 @@ MAX_RUNS = 48
 MIN_MOVES_PER_ELEMENT = 3000
 #: A run has no more moves than this for each element, even if the budget allows it.
 MAX_MOVES_PER_ELEMENT = 10_000
-#: So many of the best layouts are simulated.
+#: This many of the best layouts are simulated.
 FINALISTS = 8
 #: Snapshots in the simulation of each.
 TRIALS = 200_000

@@ -30,7 +30,7 @@ from .trials import affordable_trials, draw_angles_deg, draw_snapshots, estimato
 
 #: The ratio of one radius that is tried to the one before it.
 RADIUS_STEP = 1.04
-#: So many of those steps double the radius.
+#: This many of those steps double the radius.
 STEPS_PER_OCTAVE = 18
 #: The search for a radius ends once the errors have been this many times the least for a whole octave.
 GIVE_UP_ERROR_RATIO = 3.0

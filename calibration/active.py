@@ -2,6 +2,7 @@
 
 import logging
 import math
+import time
 
 import numpy as np
 
@@ -47,6 +48,9 @@ class ActiveCalibration:
         self._file: Calibration | None = None
         self._tuning: Tuning | None = None
         self._voided_by: str | None = None
+        self._was_retuned = False
+        #: When the tuning last changed and the receiver last restarted, by `time.monotonic`.
+        self._tuned_at_s = self._reopened_at_s = -math.inf
         self.pilot: PilotTracker | None = None
         #: What to multiply the channels by, [channels, 1], or None for nothing.
         self.correction: Samples | None = None
@@ -56,18 +60,25 @@ class ActiveCalibration:
     def uncalibrated(self) -> bool:
         return self.state in ("missing", "void")
 
-    def follow(self, tuning: Tuning, file: Calibration | None) -> None:
-        """Take note of the receiver's tuning and of the file that was chosen for it. Either may be new."""
+    def follow(self, tuning: Tuning, file: Calibration | None, read_at_s: float = -math.inf) -> None:
+        """Take note of the receiver's tuning and of the file that was chosen for it. Either may be new.
+
+        A file can come long after it was read, at `read_at_s`, and does not undo what has happened since.
+        """
         before, self._tuning = self._tuning, tuning
+        if tuning != before:
+            self._tuned_at_s = time.monotonic()
+            self._was_retuned = before is not None
         if file is not self._file:
             self._adopt(file)
-            self._voided_by = self._why_new_file_is_void(before, tuning)
+            self._voided_by = self._why_new_file_is_void(tuning, read_at_s)
         elif before is not None and tuning != before:
             self._note_retune(before, tuning)
         self._update_state()
 
     def note_reopening(self) -> None:
         """The receiver was started again at the same tuning."""
+        self._reopened_at_s = time.monotonic()
         if not self._survives_reopen:
             self._voided_by = REOPENED
             if self.pilot:
@@ -143,15 +154,17 @@ class ActiveCalibration:
         if self._survives_reopen is None and self._tuning and self._tuning.aligned is False:
             log.warning("calibration: %s", UNTESTED)
 
-    def _why_new_file_is_void(self, before: Tuning | None, tuning: Tuning) -> str | None:
-        if tuning == before:
+    def _why_new_file_is_void(self, tuning: Tuning, read_at_s: float) -> str | None:
+        if read_at_s > self._tuned_at_s:
+            if read_at_s < self._reopened_at_s and not self._survives_reopen:
+                return REOPENED
             # The file was replaced, so it may have been made since the receiver was opened. That cannot be so with
             # a SoapySDR device, which serves one program at a time.
             return NEW_PHASES if self._survives_reopen is False and tuning.aligned is False else None
         if self._survives_reopen is False:
             return NEW_PHASES
         # A receiver that does not align itself may take new phases at any retune, whatever file was made there.
-        return RETUNED if before is not None and tuning.aligned is False else None
+        return RETUNED if self._was_retuned and tuning.aligned is False else None
 
     def _note_retune(self, before: Tuning, tuning: Tuning) -> None:
         self._drop_pilot()

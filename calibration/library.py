@@ -2,6 +2,8 @@
 
 import dataclasses
 import logging
+import math
+import time
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -25,10 +27,12 @@ class CalibrationLibrary:
     channels: list[int]
     files: Mapping[Path, Calibration]
     stamps: Mapping[Path, FileStamp]
+    #: When each file's present content was read, by `time.monotonic`.
+    read_times_s: Mapping[Path, float]
 
     @classmethod
     def read(cls, paths: Sequence[str], positions_m: Positions, channels: list[int]) -> "CalibrationLibrary":
-        library = cls(positions_m, channels, {}, {Path(path): _stamp(Path(path)) for path in paths})
+        library = cls(positions_m, channels, {}, {Path(path): _stamp(Path(path)) for path in paths}, {})
         for path in library.stamps:
             library = library._with_file(path)
         return library
@@ -64,6 +68,10 @@ class CalibrationLibrary:
             return in_force
         return min(self, key=lambda other: abs(other.valid_for.frequency_hz - tuning.frequency_hz), default=None)
 
+    def read_at_s(self, calibration: Calibration | None) -> float:
+        """When it was read, by `time.monotonic`. It was made before that."""
+        return next((self.read_times_s[path] for path, other in self.files.items() if other is calibration), -math.inf)
+
     def _with_file(self, path: Path) -> "CalibrationLibrary":
         calibration = Calibration.load(path)
         if problem := calibration.valid_for.other_array(self.positions_m, self.channels):
@@ -73,7 +81,8 @@ class CalibrationLibrary:
                 raise InputError(f"{path}: was made at the same tuning as {other_path}; list only one of them")
         if calibration == self.files.get(path):
             return self  # A file that was only touched or copied must not make a void calibration valid again.
-        return dataclasses.replace(self, files={**self.files, path: calibration})
+        read_times_s = {**self.read_times_s, path: time.monotonic()}
+        return dataclasses.replace(self, files={**self.files, path: calibration}, read_times_s=read_times_s)
 
 
 def _stamp(path: Path) -> FileStamp:

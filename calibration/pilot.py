@@ -1,8 +1,8 @@
 """Tracks the channels' phases from a pilot: a transmitter at a known angle, in a band of its own.
 
 Each window's principal eigenvector, divided by the pilot's steering vector, measures the channels' phase errors.
-The pilot's overall level decides nothing. Its phases are followed while they drift. When they jump, the cause may be
-the receiver, another transmitter or an echo, and only the first may be followed.
+A change of level that all channels share is ignored. The phases are followed while they drift. When they jump, the
+cause may be the receiver, another transmitter or an echo, and only the first may be followed.
 """
 
 import logging
@@ -22,7 +22,7 @@ from pdpdoa.dsp.window import Window
 from pdpdoa.estimation.arrays.model import ArrayModel
 from pdpdoa.estimation.windows.lobes import LobeFinder
 
-from .pilot_phases import JUMP_RAD, MAX_RIPPLE_NP, NOISE_SIGMAS, PilotMeasurement, PilotPhases
+from .pilot_phases import JUMP_RAD, MAX_RIPPLE_NP, PilotMeasurement, PilotPhases
 from .pilot_spectrum import FilteredPilot, PilotSpectrum
 from .settings import CalibrationSettings
 
@@ -42,8 +42,11 @@ JUMP_FROM_FILE_RAD = math.radians(30)
 CONFIRM_S = 1.0
 #: A jump may be a signal from another direction if a steering vector explains all but this share of it.
 OTHER_DIRECTION_SHARE = 0.1
-#: An echo moves the channels' levels, in nepers, about as much as their phases. This share of that is a sign of one.
+#: An echo changes the channels' levels, in nepers, about as much as their phases, in radians. A jump whose level
+#: ripple is over this many nepers for each radian may be an echo.
 ECHO_RIPPLE_NP_PER_RAD = 0.25
+#: A signature distance of up to this many times the phase variance is put down to noise.
+NOISE_DISTANCE_RATIO = 5.0
 
 JUMPED = "the pilot's phases have jumped; waiting to see whether they hold"
 NOT_THE_PILOT = (
@@ -54,7 +57,7 @@ NOT_THE_PILOT = (
 
 class PilotCheck(NamedTuple):
     has_jumped: bool = False
-    #: The phase variance in rad² of a smaller change, which the corrections do not hold yet.
+    #: The variance in rad², across the channels, of a phase change that is too small for a jump and not yet corrected.
     variance: float = 0.0
 
 
@@ -268,13 +271,13 @@ class PilotTracker:
         """Whether the signature, corrected by the old phases, lies close to some steering vector."""
         elements = old_phasors.size
         if elements < 3:
-            return True  # Two elements have one phase difference, so any jump may be.
+            return True  # Two elements have one phase difference, so some direction explains any jump.
         signature = measured.phasors * old_phasors.conj() * self._steering
         lobes = self._find_lobes(np.outer(signature, signature.conj()), np.ones(elements, bool))
         # A measured response has levels too, which these phasors lack.
         nearest = np.exp(1j * np.angle(self._find_lobes.model.steering(*lobes.best)))
         jump_distance = signature_distance(measured.phasors, old_phasors)
-        noise_margin = NOISE_SIGMAS * (measured.variance + variance)
+        noise_margin = NOISE_DISTANCE_RATIO * (measured.variance + variance)
         return bool(signature_distance(nearest, signature) < OTHER_DIRECTION_SHARE * jump_distance + noise_margin)
 
 

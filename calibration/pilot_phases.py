@@ -22,7 +22,7 @@ NOISE_SIGMAS = 5.0
 RIPPLE_NOISE_SIGMAS = 3
 #: The same for the phase that a drift has accumulated.
 DRIFT_NOISE_SIGMAS = 3
-#: It is a jump if two channels part by this much, beyond noise, within two windows.
+#: A change of phase is a jump if two channels part by this much, beyond noise, within two windows.
 JUMP_RAD = math.radians(6)
 #: A signal at another frequency is the pilot, retuned, only if its phases are the same to this.
 RETUNED_PILOT_RAD = math.radians(1)

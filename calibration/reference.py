@@ -32,7 +32,7 @@ MIN_SNR_DB = -6.0
 MAX_PHASE_SIGMA_DEG = 5.0
 #: To test that its phases are steady, a reference is cut into this many segments.
 DRIFT_SEGMENTS = 4
-#: It is refused if a segment's phases differ from those of the whole by more than this, beyond noise.
+#: A reference is refused if a segment's phases differ from those of the whole by more than this, beyond noise.
 MAX_DRIFT_DEG = 10.0
 #: That test allows this many standard deviations for noise.
 DRIFT_NOISE_SIGMAS = 4

@@ -44,7 +44,7 @@ class Segment:
 
 
 def read_schedule(path: Path) -> list[Segment]:
-    """It may be as spreadsheets save it: with semicolons or tabs, decimal commas, and any other columns."""
+    """Read a schedule as spreadsheets save it: with semicolons or tabs, decimal commas, and any other columns."""
     text = decode_text(read_bytes(path, MAX_FILE_BYTES), path)
     with prefix_errors(path):
         sheet = Sheet(path, Lines(io.StringIO(text)), [[START], [END], [ANGLE, COMPASS]])

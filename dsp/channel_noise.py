@@ -16,7 +16,7 @@ from pdpdoa.common.simd.jit import inline, kernel, reads
 from pdpdoa.common.simd.lanes import Array
 from pdpdoa.common.simd.linear import eigh, eliminate, power
 
-#: The noise is estimated so many times: beside the given signal subspace, and then beside the refined one.
+#: The noise is estimated this many times: beside the given signal subspace, and then beside the refined one.
 NOISE_PASSES = 2
 
 

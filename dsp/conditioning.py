@@ -13,7 +13,7 @@ from pdpdoa.common.simd.functions import log
 from pdpdoa.common.simd.jit import kernel, reads, writes
 from pdpdoa.common.simd.lanes import LANES, Array, bits, load_complex, splat, store
 
-#: The DC estimate is updated once in so many samples, counted from the stream's start and not from a block's edge.
+#: The DC estimate is updated once in this many samples, counted from the stream's start and not from a block's edge.
 DC_CELL_SAMPLES = 1024
 #: The estimate's time constant. It makes a notch about 3 Hz wide at the centre frequency.
 DC_AVERAGING_S = 0.1
@@ -21,7 +21,7 @@ DC_AVERAGING_S = 0.1
 MAX_DC_WEIGHT = 0.25
 #: A sample is clipped if it reaches this share of full scale.
 CLIPPING_SHARE = 0.99
-#: Where full scale is unknown, at least so many values must equal the peak, as they do on a clipped signal's flat top.
+#: Where full scale is unknown, at least this many values must equal the peak, as on a clipped signal's flat top.
 MIN_CLIPPED_VALUES = 3
 #: A power under this is too near the underflow of single precision, and is summed in double precision.
 MIN_FLOAT32_POWER = 1e-30

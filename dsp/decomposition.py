@@ -27,7 +27,7 @@ MIN_COHERENCE = 0.005
 CLEAR_SIGNAL_RATIO = 10
 #: Fewer samples say nothing of the noise's colour, so it is taken to be white.
 MIN_AUTOCORRELATION_SAMPLES = 128
-#: The noise's autocorrelation is estimated at one lag for each so many samples.
+#: The noise's autocorrelation needs this many samples for each lag that is estimated.
 SAMPLES_PER_LAG = 16
 
 

@@ -25,13 +25,13 @@ NOISE_FLOOR = 1e-7
 MIN_SOURCE_FLOOR_RATIO = 10
 #: A second source within 10 dB of the first spoils a bearing, a reference or a pilot.
 POOR_SECOND_POWER_RATIO = 0.1
-#: The spread of noise eigenvalues is reckoned as if there were so many more channels, as a margin for its scatter.
+#: The spread of noise eigenvalues is reckoned as if there were this many more channels, as a margin for its scatter.
 SPREAD_MARGIN_CHANNELS = 12
 
-#: A measured correlation length replaces the expected one if it is longer by the share this / √samples.
+#: A measured correlation length replaces the expected one if it is over (1 + this / √samples) times as long.
 CORRELATION_LENGTH_MARGIN = 5
-#: A measured correlation length leaves at least so many looks for each channel. This keeps a residue that is not noise
-#: at all, such as a spur, from hiding the signal.
+#: A measured correlation length leaves at least this many looks for each channel. This keeps a residue that is not
+#: noise at all, such as a spur, from hiding the signal.
 MIN_LOOKS_PER_CHANNEL = 4.0
 
 #: The significance level of the chi-squared test that the channels are equally noisy.
@@ -89,7 +89,7 @@ class Eigenstructure:
 
     def __init__(self, window: Window, live: NDArray[np.bool_], decomposition: Decomposition, looks: float) -> None:
         self.window = window
-        #: Marks the window's channels that all the rest describes.
+        #: Marks the window's live channels. The other attributes cover only those.
         self.live = live
         #: The window's length in independent samples.
         self.looks = looks
@@ -147,10 +147,12 @@ class Eigenstructure:
 
     def _unequal_noise(self, scaled_level_variance: float) -> ChannelNoise | None:
         """The fit of one source in unequal noise, if a chi-squared test rejects equal noise."""
-        # Scaled to unit power, a noisier channel has less of the source. Of only two channels, both have less.
+        # Scaled to unit power, a noisier channel has less of the source. With two channels, the eigenvector's
+        # magnitudes are always equal, so they cannot show which is noisier.
         n, noise = self.channels, self.noise
         if n <= 2 or self.looks < MIN_UNEQUAL_NOISE_LOOKS:
             return None
+        # The expected `scaled_level_variance` if the channels are equally noisy.
         variance_by_chance = self.noise_phase_variance * noise * (noise + (1 - noise) * (0.5 - 1 / n))
         if n * scaled_level_variance < _unequal_noise_threshold(n) * variance_by_chance:
             return None

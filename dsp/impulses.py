@@ -18,7 +18,7 @@ from .window import Window
 IMPULSE_RATIO = 10.0
 #: An impulse is shorter than this. Anything longer is a transmission.
 MAX_IMPULSE_S = 1e-3
-#: The background is taken from at least so many cells on each side, so an impulse in a narrow band may be that long.
+#: The background is taken from at least this many cells on each side, so an impulse in a narrow band may be that long.
 MIN_REFERENCE_CELLS = 8
 #: The length of the cells in which power is averaged.
 CELL_SAMPLES = 32
@@ -26,11 +26,11 @@ CELL_SAMPLES = 32
 SHORT_CELL_SAMPLES = 8
 #: A cell is left out of the background if it has over this many times the mean of the cells that are still in.
 CENSORING_RATIO = 2
-#: The mean is taken so many times, so that other impulses drop out of it step by step.
+#: The mean is taken this many times, so that other impulses drop out of it step by step.
 CENSORING_ITERATIONS = 4
 #: A band's filter rings for this many independent samples on each side of an impulse.
 RINGING_LOOKS = 16
-#: The ringing has fallen by so much at its end. A weaker impulse is blanked for a time in proportion to its decibels.
+#: The ringing has fallen by this much at its end. A weaker impulse is blanked for a time in proportion to its decibels.
 RINGING_DECAY_DB = 50.0
 #: Samples are blanked in segments of at most this length, on a grid from the window's start.
 MAX_SEGMENT_SAMPLES = 16_384

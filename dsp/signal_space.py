@@ -22,7 +22,7 @@ MAX_SINGLE_CHANNEL_SHARE = 0.02
 MAX_DRIFT_POWER_RATIO = 0.05
 #: It is put down to motion if the regression on time explains over this share of its power.
 MIN_DRIFT_EXPLAINED_SHARE = 0.8
-#: The regression on time needs a window of at least so many parts.
+#: The regression on time needs a window of at least this many parts.
 MIN_DRIFT_PARTS = 4
 #: The floor of a source's power over the noise, which keeps its eigenvector's variance finite.
 MIN_SOURCE_SNR = 1e-3

@@ -20,7 +20,7 @@ from .window import Window
 MIN_LOOKS = 2
 #: The lower end of the search for the saddle point. It is negative, so that thresholds under the mean are found too.
 MIN_SADDLE_POINT = -2.0
-#: The search halves its interval so many times, to a billionth of its width.
+#: The search halves its interval this many times, to a billionth of its width.
 BISECTIONS = 30
 #: The kurtosis is taken for that of steady noise, 1, unless it exceeds that by this many times 1 / √looks.
 KURTOSIS_SIGMAS = 3

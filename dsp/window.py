@@ -26,13 +26,13 @@ from pdpdoa.common.simd.lanes import (
     total,
 )
 
-#: So many samples are summed in single precision before the sums go on in double. They fit the first-level cache.
+#: This many samples are summed in single precision before the sums go on in double. They fit the first-level cache.
 TILE_SAMPLES = 384
 #: A tile whose peak is under this is rescaled, since its fourth powers would underflow in single precision.
 MIN_UNSCALED_PEAK = 1e-5
 #: A tile whose peak is over this is rescaled, since its fourth powers would overflow.
 MAX_UNSCALED_PEAK = 1e5
-#: A window keeps its first so many raw samples, from which the colour of its noise and signal is judged.
+#: A window keeps this many of its first raw samples, from which the colour of its noise and signal is judged.
 EXCERPT_SAMPLES = 2048
 #: A window is summed in up to this many parts. The first layers of `Window.moments` hold each part's Σ x xᴴ.
 PARTS = 8

@@ -72,7 +72,7 @@ class Processor:
         """End the windows under way, and go on with this pipeline, which is quick."""
         self.flush()
         plan = pipeline.plan
-        self.calibration.follow(plan.tuning, plan.calibration)
+        self.calibration.follow(plan.tuning, plan.calibration, plan.setup.calibrations.read_at_s(plan.calibration))
         if pilot := pipeline.pilot_band:
             self.calibration.expect_pilot(pilot.model, pilot.passband, plan.config.estimator.window_s)
         if self.pipeline:

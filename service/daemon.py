@@ -135,7 +135,9 @@ class Daemon:
                 self._process(processor, block)
                 block = None
 
-            now_s = self._monitor.loop_ran_s = time.monotonic()
+            now_s = time.monotonic()
+            if block is None:  # A block that waits for its plan for ever is as stuck as the loop would be.
+                self._monitor.loop_ran_s = now_s
             has_source_changed = not self._sent_status or source.state != self._sent_status.source["state"]
             if now_s - self._last_tick_s >= TICK_S or has_source_changed:
                 self._tick(processor, now_s)

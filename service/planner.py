@@ -5,7 +5,6 @@ import threading
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 
 from pdpdoa.common.simd.compiler_pool import prepare
-from pdpdoa.config.stored import Setup
 from pdpdoa.drivers.source import Tuning
 from pdpdoa.processing.kernels import kernels_for
 from pdpdoa.processing.pipeline import Pipeline
@@ -15,6 +14,8 @@ log = logging.getLogger(__name__)
 
 #: How often the calibration files are checked. A user who replaces one sees it in the next status or two.
 WATCH_S = 0.5
+#: After a failure, which may have cost a whole compilation, the next attempt waits this long.
+RETRY_S = 60.0
 
 
 class Planner:
@@ -35,7 +36,7 @@ class Planner:
 
     @property
     def is_busy(self) -> bool:
-        """True while it takes processor time from the real-time thread."""
+        """True while it takes CPU time from the real-time thread."""
         return self._is_compiling or self._next_pipeline is not None
 
     def update(self, tuning: Tuning, timeout_s: float = 0.0) -> bool:
@@ -67,16 +68,16 @@ class Planner:
     def _watch_files(self) -> None:
         latest = self._setup
         while not self._stop.wait(WATCH_S):
-            earlier, latest = latest, latest.reloaded()
-            if latest is not earlier:
-                self._compile_and_offer(latest)
-
-    def _compile_and_offer(self, setup: Setup) -> None:
-        self._is_compiling = True
-        try:
-            prepare(*kernels_for(setup), in_background=True)
-            self._setup = setup
-        except Exception:  # The thread must live to see the next file.
-            log.exception("keeping the calibration in force, since the kernels for the new one failed to compile")
-        finally:
-            self._is_compiling = False
+            try:
+                # A file may be replaced again while its kernels compile, and must then never come into force.
+                while (reloaded := latest.reloaded()) is not latest:
+                    latest = reloaded
+                    self._is_compiling = True
+                    prepare(*kernels_for(latest), in_background=True)
+                self._setup = latest
+            except Exception:  # The thread must live to see the next file.
+                log.exception("keeping the calibration in force, since the new one could not be prepared")
+                latest = self._setup
+                self._stop.wait(RETRY_S)
+            finally:
+                self._is_compiling = False

@@ -39,6 +39,7 @@ class KernelCache(caching.NullCache):  # type: ignore[misc]
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
+        text_digest(function.__module__)  # This reads the source now, before an upgrade can replace what was imported.
         #: An entry that could not be written, which this process still needs.
         self._unwritten: bytes | None = None
 

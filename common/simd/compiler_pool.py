@@ -9,11 +9,13 @@ import importlib
 import logging
 import os
 import queue
+import signal
 import struct
 import subprocess
 import sys
 import threading
 from collections import deque
+from pathlib import Path
 from typing import IO, Any, cast
 
 import numba
@@ -35,7 +37,7 @@ _LENGTH = struct.Struct("<Q")
 def prepare(*functions: Function, in_background: bool = False) -> None:
     """Load these kernels, and compile those that the cache lacks.
 
-    `in_background` keeps all compiling out of this process and at a low priority, for a caller that is streaming.
+    `in_background` is for a caller that is streaming: even one kernel then goes to a worker, at a low priority.
     """
     kernels = [cast(Kernel, function) for function in dict.fromkeys(functions)]
     missing = deque(sorted((kernel for kernel in kernels if kernel.needs_compiler), key=_code_size, reverse=True))
@@ -53,6 +55,8 @@ def prepare(*functions: Function, in_background: bool = False) -> None:
 
 def _affordable_workers() -> int:
     memory_bytes = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    with contextlib.suppress(OSError, ValueError):  # Outside a container it is absent, and without a limit it is "max".
+        memory_bytes = min(memory_bytes, int(Path("/sys/fs/cgroup/memory.max").read_text()))
     cores = int(numba.config.NUMBA_NUM_THREADS)  # Those that the process may use, unless the user says fewer.
     return max(min(cores, memory_bytes // MEMORY_PER_WORKER_BYTES, MAX_WORKERS), 1)
 
@@ -99,6 +103,8 @@ def _compile_in(requests: IO[Any], replies: IO[Any], kernel: Kernel) -> None:
 
 
 def _work(niceness: int) -> None:
+    # systemd stops all of a unit's processes at once, and the parent would take a worker's end for a failure.
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)
     with contextlib.suppress(OSError):
         if niceness:
             os.nice(niceness)

@@ -21,7 +21,7 @@ from .target import TARGET
 
 #: 8, 16 or 32: the floats of two registers, so that two independent chains of operations hide each other's latency.
 LANES = 2 * TARGET.vector_bits // 32
-#: The width of a slice: a shorter vector, for code with so many live values that full ones would not fit the registers.
+#: The width of a slice: a shorter vector, for code with too many live values for full ones to fit the registers.
 SLICE = 8
 #: Scratch space is aligned to this, so that no load straddles a cache line.
 CACHE_LINE_BYTES = 64

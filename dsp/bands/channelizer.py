@@ -24,9 +24,9 @@ from .transform import MIN_FRAME_SAMPLES, BinSelector
 
 log = logging.getLogger(__name__)
 
-#: The longest step is at least so many of one stage's filters long. A band that needs a longer filter gets more stages.
+#: The longest step is at least this many of one stage's filters long. A longer filter is split into stages.
 MIN_FILTERS_PER_STEP = 3
-#: The largest frame is at least so many of one stage's filters long.
+#: The largest frame is at least this many of one stage's filters long.
 MIN_FILTERS_PER_FRAME = 4
 #: Whatever those two limits, one stage may have a filter of this length.
 ALWAYS_ALLOWED_FILTER_SAMPLES = 1024

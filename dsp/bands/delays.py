@@ -16,7 +16,7 @@ from .passband import kaiser
 
 #: The taps on each side of the middle one. The delay is then exact but for a sixteenth of the spectrum at each end.
 HALF_TAPS = 21
-#: The kernel makes so many floats of output at a time, in four sums that hide each other's latency.
+#: The kernel makes this many floats of output at a time, in four sums that hide each other's latency.
 CHUNK_FLOATS = 4 * LANES
 
 

@@ -19,7 +19,7 @@ from pdpdoa.common.simd.lanes import Array
 
 from ..eigenstructure import NOISE_FLOOR, Eigenstructure
 
-#: A burst has ended once the sum has fallen so far below its peak, and the allowed pause has passed.
+#: A burst has ended once the sum has fallen this far below its peak, and the allowed pause has passed.
 CUSUM_THRESHOLD_NATS = 12.0
 #: The allowed pause is this many times as long as the burst so far, within the three bounds below.
 PAUSE_RATIO = 4
@@ -31,7 +31,8 @@ MIN_PAUSE_LOOKS = 8
 MAX_PAUSE_S = 200e-6
 #: Another transmitter ends a burst sooner, by lasting for this share of the burst so far.
 MAX_FOREIGN_SHARE = 0.5
-#: One sample adds at most what so many silent ones take away, so that no stray impulse can prolong a burst.
+#: One sample's log-likelihood ratio is capped at what this many silent samples subtract, so that no stray impulse can
+#: prolong a burst.
 MAX_LLR_RATIO = 4.0
 #: The running sum assumes no higher SNR than this, so it follows a burst down to about 5 dB over its beam's noise.
 MAX_CUSUM_SNR = 30.0
@@ -39,13 +40,13 @@ MAX_CUSUM_SNR = 30.0
 MAX_EDGE_SNR = 1000.0
 #: The running sum assumes at least this SNR, since at 0 every log-likelihood ratio would be 0.
 MIN_CUSUM_SNR = 0.01
-#: The edges are searched so many times, each with the mean power between the edges of the time before.
+#: The edges are searched this many times, each with the mean power between the edges of the time before.
 EDGE_ITERATIONS = 3
 #: The probability that noise makes a sample look foreign.
 FOREIGN_FALSE_ALARM = 1e-3
 #: The share of a burst's power that may fall in each direction outside its beam.
 BEAM_LEAKAGE = 0.005
-#: The beam, the SNR and the noise are estimated anew after so many samples.
+#: The beam, the SNR and the noise are estimated anew after this many samples.
 UPDATE_SAMPLES = 32
 #: `BurstBeam.discount_past` divides the sums so far by this.
 DISCOUNT_DIVISOR = 4

@@ -1,7 +1,7 @@
 """Cuts a contiguous segment of samples into bursts, by a state machine of three states.
 
 1. Idle: the multi-scale onset detector takes the samples until it triggers.
-2. Triggered: an F-test must confirm a short pulse, or else the squelch's GLRT a longer signal.
+2. Triggered: an F-test confirms a short pulse. Failing that, the squelch's GLRT must confirm a longer signal.
 3. In a burst: the CUSUM runs in the burst's beam until it ends. A long burst is given out in pieces of one window.
 """
 
@@ -25,7 +25,7 @@ from .onset import CELL_SAMPLES, OnsetDetector, Trigger
 MIN_PULSE_LOOKS = 1.7
 #: Such a pulse must then be equally strong in all channels. This bounds its levels' relative variance, beyond noise.
 MAX_PULSE_LEVEL_VARIANCE = 0.04
-#: A pulse of several looks must be spread over more than so many channels, counted as (Σ level)² / Σ level².
+#: A pulse of several looks must be spread over more than this many channels, counted as (Σ level)² / Σ level².
 MIN_PULSE_CHANNELS = 1.5
 #: A pulse's p-value is multiplied by this, as a Bonferroni correction for the choice of its edges.
 EDGE_CHOICES = 8 * CELL_SAMPLES
@@ -33,13 +33,14 @@ EDGE_CHOICES = 8 * CELL_SAMPLES
 MAX_OFF_BEAM_SIGMAS = 4
 #: A start is sought this many times as far back as the span that triggered.
 LOOK_BACK_SPANS = 2
-#: It is sought at least so far back, since a weak burst may be well under way before a short span happens to show it.
+#: It is sought at least this far back, since a weak burst may be well under way before a short span happens to show it.
 MIN_LOOK_BACK_SAMPLES = 16 * CELL_SAMPLES
 #: A trigger is dropped if fewer samples than this lie between the last burst and the end of the data.
 MIN_TRIGGER_SAMPLES = 3
 #: The filter's ringing is skipped only after a burst whose SNR is over this (20 dB).
 MIN_RINGING_SNR = 100
-#: What the CUSUM follows beyond a burst's ringing is still its tail if it is under this share of the longest pause.
+#: If the CUSUM's peak lies past a burst's ringing by less than this share of the longest pause, the samples up to it
+#: are skipped as the burst's tail.
 MAX_TAIL_PAUSE_SHARE = 0.25
 
 

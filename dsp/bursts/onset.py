@@ -18,7 +18,7 @@ from pdpdoa.common.simd.lanes import LANES, Array, bits, load, splat, store
 from ..squelch import hadamard_glrt, regression_order, threshold
 from ..window import correlate, deinterleave, new_planar_buffer
 
-#: The detector advances by so many samples at a time: a whole number of SIMD vectors on any processor.
+#: The detector advances by this many samples at a time: a whole number of SIMD vectors on any processor.
 CELL_SAMPLES = 32
 #: The lengths of the energy detector's runs. `_has_pulse` relies on their being the powers of two.
 PULSE_SAMPLES = (1, 2, 4, 8, 16)

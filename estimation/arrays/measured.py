@@ -21,6 +21,8 @@ from .plane import PlaneArray
 
 #: Kernels expand the deviation about the nearest of these angles, which lie a quarter of a degree apart.
 TABLE_STEPS = 1440
+#: A deviation adds at most the aperture in wavelengths plus this many fringes a radian, which bounds the grid's size.
+MAX_EXTRA_FRINGES_PER_RAD = 10
 #: A resonant antenna's deviation is taken to decorrelate over this relative change of frequency.
 CORRELATION_BANDWIDTH = 0.05
 #: The change of direction over which the deviation is taken to decorrelate.
@@ -71,7 +73,10 @@ class Deviation:
 
 @dataclass(frozen=True)
 class MeasuredArray(PlaneArray):
-    """A line's deviation is no function of sin θ alone, so a measured line has a plane's coordinates too."""
+    """An array with a measured response.
+
+    Even a linear one is modelled as planar, in θ, since its deviation does not depend on sin θ alone.
+    """
 
     deviation: Deviation = field(kw_only=True)
 
@@ -99,7 +104,9 @@ class MeasuredArray(PlaneArray):
     def fringes_per_rad(self) -> float:
         """The deviation varies with angle too, which makes the beam pattern vary faster."""
         max_derivative = np.sqrt(np.mean(np.abs(self.deviation.table[:, 1]) ** 2, axis=1)).max()
-        return super().fringes_per_rad + min(float(max_derivative) / np.pi, self.aperture_wavelengths + 10)
+        return super().fringes_per_rad + min(
+            float(max_derivative) / np.pi, self.aperture_wavelengths + MAX_EXTRA_FRINGES_PER_RAD
+        )
 
     def response_variances(self, direction: Direction) -> tuple[float, float]:
         deviation = self.deviation

@@ -19,7 +19,7 @@ from ..arrays.model import ArrayModel
 
 #: Grid points in each period of the beam power's fastest component.
 POINTS_PER_FRINGE = 4
-#: The longest Newton step of the polish, in grid steps. It must not leap over a peak.
+#: The longest step of the Newton refinement after the search, in grid steps. It must not leap over a peak.
 MAX_NEWTON_STEP = 0.75
 #: At a knot, the spline is that knot plus this much of both its neighbours.
 NEIGHBOUR_WEIGHT = 0.34062
@@ -41,7 +41,8 @@ HALF_TAPS = 8
 OUT_OF_BAND_WEIGHT = 0.002
 #: Half a grid step from its peak, the narrowest lobe keeps cos²(π/8) of its power. This is the inverse, rounded up.
 SCALLOPING_LOSS = 1.18
-#: A lobe's ceiling may itself fall a little short of its peak, so it need reach only this share of the best power.
+#: A lobe's ceiling is the bound on its peak power that `search.py` takes from the grid. It may fall slightly short, so
+#: it need reach only this share of the best power.
 CEILING_MARGIN = 0.995
 
 
@@ -83,7 +84,11 @@ def line_grid(model: LineArray) -> Grid:
 
 
 def plane_grid(model: ArrayModel, elevations_rad: Floats) -> Grid:
-    """All round, a plane's ideal elements have conjugate vectors in opposite directions, but for their heights."""
+    """A planar array's grid.
+
+    Over 360°, ideal steering vectors in opposite directions are conjugates once the phase due to height is taken out,
+    so only half are stored.
+    """
     max_error = MAX_MEASURED_ERROR if model.is_measured else MAX_IDEAL_ERROR
     for density in DENSITY_FACTORS:
         points = model.grid(POINTS_PER_FRINGE * density)[0]
@@ -129,7 +134,7 @@ def _spline_error(knots: Complexes, exact: Complexes) -> float:
 def _enclosing_circle_centre(xy: Floats) -> Floats:
     """Approximates it by the Bădoiu-Clarkson iteration: ever shorter steps toward the furthest point."""
     centre = np.zeros(2)
-    for divisor in range(10, 40):
+    for divisor in range(10, 40):  # The first step goes a tenth of the way.
         furthest = xy[np.argmax(np.sum((xy - centre) ** 2, axis=1))]
         centre += (furthest - centre) / divisor
     return centre

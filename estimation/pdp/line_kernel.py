@@ -137,7 +137,7 @@ def _polish(
 
 @inline
 def _uncertified(x: Array, power: Lanes, energy: Lanes, certain_share: float) -> Mask:
-    """The lanes in which another lobe might have more power. `certain_share` is (1 + ρ) / 2.
+    """The lanes in which another lobe might have more power. `certain_share` is (1 + the highest sidelobe) / 2.
 
     Noise in the elements' amplitudes w lowers the coherence, but favours no lobe. So a second test weights the elements
     by w, under which 1 − ρ shrinks at most by min(w) / mean(w). With W = Σw, it asks for W² − P < W·N·min(w)·(1 − ρ)/2.

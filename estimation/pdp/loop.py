@@ -60,11 +60,11 @@ LOOP_PARAMS = 4
 
 #: A pick is given up to the search if its power stays under this share of what would certify it.
 MIN_PICK_SHARE = 0.9
-#: With so many of a run's probe uncertified, projecting costs more than it saves.
+#: With this many of a run's probe uncertified, projecting costs more than it saves.
 MAX_PROBE_FAILURES = PROBE_SNAPSHOTS * 5 // 8
 #: The most rivals of a snapshot that are polished. With more near-equal lobes, the answer is a guess anyway.
 MAX_RIVALS = 48
-#: One more rival is allowed for every so many knots of the grid.
+#: Each group of this many knots of the grid allows one more rival.
 KNOTS_PER_RIVAL = 16
 
 

@@ -1,7 +1,8 @@
 """Phase-difference projection as printed: Algorithm 2 of Chen, Ballal and Al-Naffouri (doi:10.1109/LWC.2021.3102402).
 
 The wrapped phase differences ψ of all M pairs, whose lengths are d, are projected on the hyperplane normal to d:
-p̂ = ψ − d·(dᵀψ) / (dᵀd). The nearest of the K projection points p identifies the line, whose vector h unwraps ψ.
+p̂ = ψ − d·(dᵀψ) / (dᵀd). Without noise, ψ lies on one of K parallel lines, each of which projects to one point p.
+The p nearest to p̂ identifies the line, whose multiples of 2π, h, unwrap ψ.
 """
 
 import numpy as np

@@ -1,14 +1,18 @@
-"""The stages of the compiled estimator for a plane or a measured array. `loop.py` runs them; see also docs/method.md.
+"""The stages of the compiled estimator for a planar or a measured array. `loop.py` runs them; see also docs/method.md.
 
-The pick is phase-difference projection on a spanning tree of pairs, and a least-squares fit of the unit vector k to the
-unwrapped phases. The polish is a safeguarded Newton's method on ln |aᴴx|², in angle (`az`) and elevation (`el`), both
-in cycles.
+The first estimate (`pick`) is phase-difference projection on a spanning tree of pairs. The field of view is cut into
+cells, in each of which the pairs' phases have one vector q of whole cycles. The cell whose projection point p is
+nearest to the snapshot's, p̂, unwraps the phases, and the unit vector k is fitted to them by least squares.
+
+The refinement (`polish`) is a safeguarded Newton's method on ln |aᴴx|², in angle (`az`) and elevation (`el`), both in
+cycles.
 
 This code gives two kernels. The general one serves elevations and a measured response. The plain one is for ideal
 elements and the horizon, and the compiler drops the rest from it.
 
-A flat array measures only cos ε, so near its horizon Newton's method in ε would converge slowly. If it looks to one
-side of itself, the kernel's elevation is 1 − cos ε instead, as if that were radians.
+A flat array measures only the cosine of the elevation ε, so near the horizon Newton's method in ε would converge
+slowly. If its field lies only above or only below its plane, the kernel's elevation is 1 − cos ε instead, as if that
+were radians.
 """
 
 import math
@@ -49,7 +53,7 @@ PROJECTION_WEIGHT = 3
 #: The last three: its weights in the least-squares fit of k.
 FIT_WEIGHT = 6
 
-#: The column of `cells` with the sign of the wrap from the earlier cell.
+#: The column of `cells` with the ±1 by which one pair's q differs from an earlier cell's.
 SIGN = 0
 #: The column with the increment of ‖p‖²/2 from that cell.
 SCORE_STEP = 1
@@ -237,9 +241,10 @@ def _make_polish(general: bool) -> Function:
 
 @inline
 def _uncertified(x: Array, power: Lanes, energy: Lanes, certain_share: float) -> Mask:
-    """The lanes in which another lobe might have more power. `certain_share` is (1 + ρ) / 2.
+    """The lanes in which another lobe might have more power. `certain_share` is (1 + the highest sidelobe) / 2.
 
-    A line's second test is not used, since it would pass the twin peaks that a thin array has within one lobe.
+    The amplitude-weighted test of `line_kernel` is not used, since it would pass the twin peaks that a thin array has
+    within one lobe.
     """
     return invert(power >= energy * certain_share)
 

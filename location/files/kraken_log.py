@@ -13,7 +13,7 @@ from pdpdoa.common.sheets.text_cells import from_text_cell
 from ..fixes.line_of_bearing import LineOfBearing, read_line_of_bearing
 from .damage import DamagedLines
 
-#: The station's name may hold commas, so fields are counted from each end of the line. So many precede the name.
+#: The station's name may hold commas, so fields are counted from each end of the line. This many precede the name.
 FIELDS_BEFORE_NAME = 7
 #: The place, two headings, the heading's source, four reserved fields and the spectrum follow the name.
 FIELDS_AFTER_NAME = 369

@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 EARLIEST_LIKELY_S = 1.58e9
 #: They must also be no further in the future than this, in that unit.
 MAX_FUTURE_S = 86_400
-#: So many characters of each of the first two lines are examined for the start of a JSON list.
+#: This many characters of each of the first two lines are examined for the start of a JSON list.
 PROBED_CHARACTERS = 100
 
 

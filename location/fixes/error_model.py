@@ -18,7 +18,7 @@ from .likelihood import Likelihood, Residuals
 from .posterior import Posterior, WeightedPosterior
 from .site import SiteBearing
 
-#: The prior odds that all errors are so many times their stated sigmas. The largest multiple is rarer than one
+#: The prior odds that all errors are this many times their stated sigmas. The largest multiple is rarer than one
 #: outlier, or it would be taken to explain that outlier.
 SIGMA_SCALE_PRIOR_ODDS = {2: 0.06, 4: 0.02, 8: 0.005}
 #: Those multiples are tried only if the sites' mean squared residual, in sigmas, exceeds this.

@@ -3,8 +3,8 @@
 The cells that hold the most probability are split until none holds much. The sum over all cells is the evidence, or
 marginal likelihood. Each mode is then refined by Gauss-Newton steps with iteratively reweighted least squares (IRLS).
 
-At the range r from the middle of sites that spread over s, the prior density is s / 2π · (r² + s²)^−3/2. Far from the
-sites that is uniform in 1 / r, which is what their parallax measures.
+At the range r from the sites' centroid, with s the range of the furthest site, the prior density is
+s / 2π · (r² + s²)^−3/2. Far from the sites that is uniform in 1 / r, which is what their parallax measures.
 """
 
 import functools
@@ -19,22 +19,22 @@ from .likelihood import Likelihood
 
 #: The initial grid has twice this many cells each way.
 GRID_HALF_CELLS = 4
-#: So many rings surround that grid, each with cells twice as large as the last. Each ring doubles the search radius.
+#: This many rings surround that grid, each with cells twice as large as the last. Each ring doubles the search radius.
 GRID_RINGS = 9
-#: Rings that reach this far are left out, since they would go over the horizon of the chart.
+#: Rings that reach this far are left out, since the stereographic projection distorts them too much.
 MAX_SEARCH_RADIUS_M = 8e6
 #: The sites are taken to spread at least this far, so that the cells have a size.
 MIN_SPREAD_M = 1.0
 
 #: Refinement ends once every cell holds less than this probability.
 MAX_CELL_MASS = 0.005
-#: It also ends after so many iterations.
+#: It also ends after this many iterations.
 MAX_REFINEMENTS = 30
 #: An iteration splits the cells that hold more than this probability, within the two limits below.
 SPLIT_CELL_MASS = 1e-4
-#: At least so many of the heaviest cells are split in an iteration.
+#: At least this many of the heaviest cells are split in an iteration.
 MIN_SPLIT_CELLS = 32
-#: At most so many are split, which bounds the work of an iteration.
+#: At most this many are split, which bounds the work of an iteration.
 MAX_SPLIT_CELLS = 128
 
 #: To find the modes, the posterior is represented by this many samples of equal probability.
@@ -50,9 +50,9 @@ VALLEY_PROBES = np.array([0.15, 0.5, 0.85, 1.0])
 MAX_GAUSS_NEWTON_STEPS = 20
 #: The line search tries these shares of a step. The 0 keeps the likelihood from falling.
 STEP_SHARES = np.append(0.5 ** np.arange(6), 0)
-#: It has converged when a step is shorter than this share of the sites' spread.
+#: Gauss-Newton has converged when a step is shorter than this share of the sites' spread.
 CONVERGED_STEP_SHARE = 1e-6
-#: It is taken from the log likelihood beyond the search radius, so that no step goes there.
+#: This is subtracted from the log likelihood beyond the search radius, so that no step goes there.
 OUT_OF_RANGE_PENALTY = 1e9
 
 #: The probability that the error ellipse holds.

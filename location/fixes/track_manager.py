@@ -98,7 +98,7 @@ class TrackManager:
         track = min(self._tracks.values(), key=lambda track: track.due_s, default=None)
         if track is None or track.due_s > now_s:
             return None
-        # Receivers keep a position for `max_age_s`, so a lasting one is repeated before that.
+        # Clients drop a position after `max_age_s`, so one that never ages is sent again before then.
         track.due_s = now_s + self.max_age_s / 2 if track.emitter.number in self._lasting else math.inf
         track.was_reported = True
         return locate(track.emitter)

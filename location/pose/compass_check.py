@@ -14,13 +14,13 @@ log = logging.getLogger(__name__)
 
 #: Wind or a current can set a boat's or an aircraft's course this far from its heading.
 MAX_DRIFT_DEG = 25.0
-#: Beyond that, the two may differ by so many of their standard deviations.
+#: Beyond that, the two may differ by this many of their standard deviations.
 GATE_SIGMAS = 3.0
 #: How far apart in time a reading and a course may be that seem to be of one instant.
 TIME_SKEW_S = 0.3
 #: A compass that has failed is believed again once it has agreed for this long.
 AGREEMENT_S = 5.0
-#: So many readings and courses are kept, which is enough for the yaw rate.
+#: This many readings and courses are kept, which is enough for the yaw rate.
 MAX_MEASUREMENTS = 200
 
 

@@ -23,7 +23,7 @@ POSITION_WANDER_M = 8.0
 YAW_SIGMA_DEG_M = 4.0
 #: A held heading whose error has grown past this is given up.
 MAX_HELD_SIGMA_DEG = 30.0
-#: A vehicle that sets off within so many standard deviations of its held heading goes forward.
+#: A vehicle that sets off within this many standard deviations of its held heading goes forward.
 FORWARD_GATE_SIGMAS = 4.0
 #: Multipath can give a speed at a standstill, but hardly one that adds up to this distance.
 MIN_RUN_M = 8.0

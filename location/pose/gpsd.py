@@ -21,7 +21,7 @@ RECONNECT_INTERVAL_S = 0.5
 TIMEOUT_S = 5.0
 #: gpsd's longest reports have a few kilobytes.
 MAX_LINE_BYTES = 1 << 16
-#: After so many unreadable lines in a row, the peer is taken not to be gpsd.
+#: After this many unreadable lines in a row, the peer is taken not to be gpsd.
 MAX_CONSECUTIVE_BAD_LINES = 50
 #: A pause for each line, so that a flood of lines cannot keep the GIL from the signal processing.
 LINE_PAUSE_S = 0.001

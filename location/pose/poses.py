@@ -20,7 +20,7 @@ from .track import Heading, Track
 STATES = ("none", "fixed", "recorded", "tracking", "no_heading", "no_fix", "down")
 #: The heading is sampled this often within a window.
 HEADING_SAMPLE_INTERVAL_S = 0.2
-#: A long window has at most so many samples of it, which bounds the work for a bearing.
+#: A long window has at most this many samples of it, which bounds the work for a bearing.
 MAX_HEADING_SAMPLES = 64
 #: How often the pose is checked while waiting for the first one.
 POLL_INTERVAL_S = 0.02

@@ -1,4 +1,9 @@
-"""What the window detector and the burst detector share: a band's samples, its squelch, and its snapshots' gate."""
+"""What the window detector and the burst detector share.
+
+It applies the calibration to a band's samples, and passes them to the gate of its snapshots. It makes a detection of a
+window that has passed the squelch's GLRT, with the pulse-pair estimate of its frequency. Once that is solved, it
+rejects IQ images by their correlation with the image band.
+"""
 
 import math
 from collections.abc import Callable, Iterator
@@ -30,7 +35,7 @@ class BandDetection(Detection):
 
 
 class BandDetector:
-    """The base of both. Samples are the band's, at its own rate."""
+    """The base class of the window and burst detectors. Sample counts are at the band's output rate."""
 
     def __init__(
         self, plan: Plan, band: BandPlan, timebase: Timebase, deliver_snapshots: Callable[[BandBlock], None]
@@ -55,7 +60,10 @@ class BandDetector:
         self._timebase.resume(segment)
 
     def push(self, samples: BandSamples, info: StepInfo) -> Iterator[list[Detection]]:
-        """The snapshots go out at once, and so those of all bands go before any band's detections are made."""
+        """Give the samples to the snapshots' gate now, and return a lazy iterator of the detections.
+
+        So every band's snapshots go out before any band's detection runs.
+        """
         if not samples.iq.size:
             return iter(())
         timebase, start = self._timebase, self._timebase.samples

@@ -16,7 +16,7 @@ MIN_PULSE_COHERENCE = 0.95
 HELD_WINDOWS = 4
 #: It also follows a burst some way past its end.
 HELD_EXTRA_SAMPLES = 20_000
-#: A band counts as holding a signal for so many windows after a burst, in which the next cut of a long one comes.
+#: A band counts as holding a signal for this many windows after a burst, in which the next cut of a long one comes.
 SIGNAL_HOLD_WINDOWS = 2
 #: And for this much longer, so that a scrape of the metrics sees a short one.
 SIGNAL_HOLD_S = 1.0

@@ -15,9 +15,9 @@ WATERFALL_S = 20.0
 WATERFALL_WINDOWS = 10
 #: Bounds the memory of the waterfall's bearings.
 MAX_MARKS = 10_000
-#: Bounds the work of one frame: only so many of the latest bearings are added to the list.
+#: Bounds the work of one frame: only this many of the latest bearings are added to the list.
 MAX_NEW_BEARINGS = 500
-#: Each frame repeats the marks of so long, so that a viewer which skips a frame misses none.
+#: Each frame repeats the marks of this last span, so that a viewer which skips a frame misses none.
 REPEAT_S = 0.6
 #: More rows than this are of no use on a page.
 MAX_LISTED_SIGNALS = 60

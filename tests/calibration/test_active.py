@@ -52,6 +52,19 @@ def test_a_change_voids_it_until_there_is_a_new_file(change, save, rng):
     assert not is_flagged(bench, rng)
 
 
+@pytest.mark.parametrize("change", [{"gain_db": (30.0,) * 5}, {"reopen": True}])
+def test_a_file_that_waited_for_its_kernels_does_not_undo_a_change_made_meanwhile(change, save, rng):
+    bench = Bench(make_config(calibration=save()), RADIO)
+    assert not is_flagged(bench, rng)
+    save()
+    waiting = bench.processor.setup.reloaded()
+    assert is_flagged(bench, rng, **change)
+    assert is_flagged(bench, rng, gain_db=RADIO.gain_db)
+    bench.processor.swap(bench.processor.build(waiting, RADIO))
+    assert bench.processor.plan.setup is waiting
+    assert is_flagged(bench, rng)
+
+
 def test_a_receiver_that_aligns_itself_needs_only_its_settings_back(save, rng):
     bench = Bench(make_config(calibration=save(KRAKEN)), KRAKEN)
     assert not is_flagged(bench, rng)

@@ -1,6 +1,6 @@
 import logging
 
-from pdpdoa.location.fixes import watch as watching
+from pdpdoa.location.fixes import track_manager
 from pdpdoa.location.fixes.line_of_bearing import read_line_of_bearing
 from pdpdoa.location.fixes.track_manager import TOO_OLD, TrackManager
 
@@ -40,8 +40,8 @@ def test_a_station_with_a_wrong_clock_does_not_age_the_others():
 
 
 def test_memory_is_bounded(monkeypatch, caplog):
-    monkeypatch.setattr(watching, "MAX_TRACKS", 20)
-    monkeypatch.setattr(watching, "MAX_TOTAL_BEARINGS", 500)
+    monkeypatch.setattr(track_manager, "MAX_TRACKS", 20)
+    monkeypatch.setattr(track_manager, "MAX_TOTAL_BEARINGS", 500)
     watch = TrackManager(2, 1e6)
     with caplog.at_level(logging.ERROR):
         for step in range(3000):

@@ -90,6 +90,29 @@ def test_only_a_new_file_for_this_tuning_interrupts_the_windows(tmp_path, rng, c
         wait_for(lambda: planner.update(TUNING) and processor.pipeline is not pipeline)
 
 
+def test_a_file_that_is_withdrawn_while_its_kernels_compile_never_comes_into_force(tmp_path, rng, monkeypatch):
+    path, compiled, offered = tmp_path / "cal.json", [], set()
+    calibrate(path, rng, [0])
+
+    def compile_slowly(*kernels, in_background):
+        compiled.append(kernels)
+        if len(compiled) == 1:
+            calibrate(path, rng, [0], error_deg=2)
+        time.sleep(0.2)
+
+    def is_third_in_force():
+        planner.update(TUNING, 10)
+        offered.add(processor.plan.calibration.references[0].angle_deg)
+        return 2 in offered
+
+    monkeypatch.setattr("pdpdoa.service.planner.prepare", compile_slowly)
+    processor = Bench(make_config(CIRCLE_M, calibration={"file": str(path)})).processor
+    with contextlib.closing(Planner(processor)) as planner:
+        calibrate(path, rng, [0], error_deg=1)
+        wait_for(is_third_in_force)
+    assert offered == {0, 2}
+
+
 def test_the_status_the_metrics_and_the_page_follow_a_plan_with_other_bands(rng):
     def config(name, **sections):
         return make_config(CIRCLE_M, band=[{"name": name, "frequency_hz": 1.00005e9, "bandwidth_hz": 20e3}], **sections)
