@@ -145,7 +145,8 @@ class NoiseBlanker:
         return self._whole, None
 
     def _blank_pending(self) -> None:
-        iq = np.ascontiguousarray(np.concatenate(self._pending, axis=1))
+        pieces = self._pending
+        iq = np.ascontiguousarray(pieces[0] if len(pieces) == 1 else np.concatenate(pieces, axis=1))
         self._pending = []
         self._pending_samples = 0
         is_long = iq.shape[1] >= 2 * MIN_REFERENCE_CELLS * CELL_SAMPLES

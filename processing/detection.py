@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 from pdpdoa.common.array_types import Samples
 from pdpdoa.dsp.bands.channelizer import BandSamples
@@ -64,7 +64,8 @@ class Thresholds:
         solution.arrivals[1:] = further[: self.max_sources - 1]
 
 
-class StepInfo(NamedTuple):
+@dataclass(slots=True)
+class StepInfo:
     """What holds for all bands in one step of the channelizer."""
 
     #: What the calibration multiplies the channels by, [channels, 1], if anything.

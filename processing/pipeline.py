@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from pdpdoa.calibration.active import ActiveCalibration
+from pdpdoa.config.schema import SCAN
 from pdpdoa.drivers.source import Block
 from pdpdoa.dsp.bands.channelizer import Channelizer, Step
 from pdpdoa.location.pose.poses import Poses
@@ -43,7 +44,7 @@ class Pipeline:
         self.has_uncalibrated_samples = False
         self.has_had_gap = False
 
-        #: By name, in the order of the channelizer's outputs, and so with the scan last.
+        #: By name, with the scan last.
         self.bands: dict[str, Band] = {}
         has_bursts = plan.config.estimator.bursts and not plan.limits.is_one_window
         detector_type = BurstDetector if has_bursts else WindowDetector
@@ -53,11 +54,12 @@ class Pipeline:
             reporter = Reporter(band, calibration, poses, sink)
             detector = detector_type(plan, band, timebase, reporter.snapshots)
             self.bands[band.name] = Band(detector, Solver(band, calibration), reporter)
+        self._fixed_bands = list(self.bands.values())
         self.scan: ScanDetector | None = None
         if plan.scan:
             solver = Solver(plan.scan, calibration)
             self.scan = ScanDetector(plan.scan, plan.delay_samples, solver.solve)
-            self.bands[plan.scan.name] = Band(self.scan, solver, Reporter(plan.scan, calibration, poses, sink))
+            self.bands[SCAN] = Band(self.scan, solver, Reporter(plan.scan, calibration, poses, sink))
 
         pilot_name = plan.config.calibration.pilot_band
         self.pilot_band = next((band for band in plan.bands if band.name == pilot_name), None)
@@ -116,26 +118,33 @@ class Pipeline:
     def _process_step(self, step: Step, is_last: bool) -> None:
         # The pilot goes first, so that a jump of its phases in this step flags this step.
         calibration = self._calibration
-        was_uncalibrated = calibration.uncalibrated
+        is_uncalibrated = calibration.uncalibrated
         if self._pilot_index is not None:
             calibration.push_pilot(step[self._pilot_index].iq)
-        info = StepInfo(calibration.correction, was_uncalibrated or calibration.uncalibrated, is_last)
-        self.has_uncalibrated_samples |= info.is_uncalibrated
+            is_uncalibrated |= calibration.uncalibrated
+        self.has_uncalibrated_samples |= is_uncalibrated
+        info = StepInfo(calibration.correction, is_uncalibrated, is_last)
 
-        bands = zip(self.bands.values(), step, strict=True)
-        work = [(band, band.detector.push(samples, info)) for band, samples in bands]
-        # The scan takes far longer than the bands, whose bearings need not wait for it.
-        self._solve_and_report(work[: len(self.plan.bands)])
-        self._solve_and_report(work[len(self.plan.bands) :])
+        if self._fixed_bands:
+            bands = zip(self._fixed_bands, step, strict=False)
+            self._solve_and_report([(band, band.detector.push(samples, info)) for band, samples in bands])
+        if self.scan:  # It takes far longer than the bands, whose bearings need not wait for it.
+            self._solve_and_report([(self.bands[SCAN], self.scan.push(step[-1], info))])
 
     def _solve_and_report(self, work: list[Work]) -> None:
         """Each stage is done for all bands before the next, so that its code stays in the processor's caches."""
         assert self._segment
         while work:
-            batches = [next(remaining, None) for _, remaining in work]
-            work = [item for item, batch in zip(work, batches, strict=True) if batch is not None]
-            detections = [batch for batch in batches if batch is not None]
-            solved = [band.solver.solve_all(batch) for (band, _), batch in zip(work, detections, strict=True)]
-            for (band, _), batch in zip(work, solved, strict=True):
-                for finding in band.detector.select(batch):
+            detected = []
+            for band, batches in work:
+                detections = next(batches, None)
+                if detections is not None:
+                    detected.append((band, batches, detections))
+            solved = []
+            for band, batches, detections in detected:
+                solved.append((band, batches, band.solver.solve_all(detections)))
+            work = []
+            for band, batches, findings in solved:
+                for finding in band.detector.select(findings):
                     band.reporter.bearing(finding, self._segment.handed_at_s)
+                work.append((band, batches))

@@ -61,8 +61,10 @@ class Processor:
         return self._left_out_by_earlier_plans + (scan.left_out if scan else 0)
 
     def is_tuned_to(self, tuning: Tuning) -> bool:
-        plan = self.plan
-        return plan is not None and (plan.tuning is tuning or plan.tuning == tuning)
+        if self.pipeline is None:
+            return False
+        planned = self.pipeline.plan.tuning
+        return planned is tuning or planned == tuning
 
     def build(self, setup: Setup, tuning: Tuning) -> Pipeline:
         """Make a plan and its buffers, which is slow. Nothing changes until the result is given to `swap`."""
@@ -84,7 +86,8 @@ class Processor:
         """A block at another tuning waits here for its plan. A caller that must not wait swaps that in beforehand."""
         if not self.is_tuned_to(block.tuning):
             self.swap(self.build(self.setup, block.tuning))
-        self._follow_discontinuity(block)
+        if block.gap or block.reopened or self._limits.is_one_window:
+            self._follow_discontinuity(block)
         assert self.pipeline
         if not self.pipeline.has_segment:
             self._poses.begin(block)

@@ -36,7 +36,7 @@ class Reporter:
         """It is flagged on the next message of each topic, however long the squelch delays that."""
         self._topics_after_gap = {"snapshots", "bearing"}
 
-    def snapshots(self, block: BandBlock) -> None:
+    def snapshots(self, block: BandBlock, time_ns: int) -> None:
         band, flags = self._band, block.flags
         assert band.snapshot_estimator
         assert band.snapshot_ambiguity
@@ -47,7 +47,7 @@ class Reporter:
             band=band.name,
             frequency_hz=band.model.frequency_hz,
             sample_rate_hz=self._rate_hz,
-            time_ns=block.time_ns,
+            time_ns=time_ns,
             samples=block.iq.shape[1],
             flags=self._listed_flags("snapshots", flags),
             angle_deg=estimates.angle_deg,

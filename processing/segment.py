@@ -23,6 +23,7 @@ class Segment:
         self._time_ns, self._sample_rate_hz = time_ns, sample_rate_hz
         self._samples = 0
         self._runs: deque[_FlaggedRun] = deque()
+        self.has_flags = False
         #: When the newest sample left the driver.
         self.handed_at_s = 0.0
 
@@ -32,6 +33,7 @@ class Segment:
         self.handed_at_s = handed_at_s
         if not flags:
             return
+        self.has_flags = True
         runs = self._runs
         if runs and runs[-1].stop == start and runs[-1].flags == flags:
             start = runs.pop().start
@@ -89,8 +91,10 @@ class Timebase:
 
     def flags_between(self, start: int, stop: int) -> frozenset[str]:
         """Those of all the stream's samples that went into these."""
-        first = self._in_segment(start) - self._reach_before
-        flags = self.segment.flags_between(first, self._in_segment(stop) + self._reach_after)
+        flags = NO_FLAGS
+        if self.segment.has_flags:
+            first = self._in_segment(start) - self._reach_before
+            flags = self.segment.flags_between(first, self._in_segment(stop) + self._reach_after)
         return flags | {"uncalibrated"} if start < self._uncalibrated_until else flags
 
     def _in_segment(self, sample: int) -> int:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pdpdoa.common.simd.jit import kernel, subroutine, writes
+from pdpdoa.common.simd.jit import inline, kernel, subroutine, writes
 from pdpdoa.common.simd.lanes import Array
 from pdpdoa.common.simd.linear import power
 
@@ -33,7 +33,7 @@ STEP_VARIANCE = 0.001
 MOST_TURNS = 32
 
 
-@subroutine
+@inline
 def _sum_line(grid: Any, axis: int, line: int, spans: Array, marks: Array, lines: Array, cells: Array) -> None:
     """Sum its free patches that the other axis has marked."""
     (sums, frames, owners), total, count = grid, lines[line], 0

@@ -50,13 +50,16 @@ class Solution:
 
     @property
     def flags(self) -> list[str]:
-        conditions = {
-            "ambiguous": self.arrivals[0].ambiguity > AMBIGUOUS,
-            "poor_fit": self.is_poor_fit,
-            "edge": self.arrivals[0].is_on_edge,
-            "dead_channel": self.has_dead_channel,
-        }
-        return [flag for flag, holds in conditions.items() if holds]
+        first, flags = self.arrivals[0], []
+        if first.ambiguity > AMBIGUOUS:
+            flags.append("ambiguous")
+        if self.is_poor_fit:
+            flags.append("poor_fit")
+        if first.is_on_edge:
+            flags.append("edge")
+        if self.has_dead_channel:
+            flags.append("dead_channel")
+        return flags
 
     @property
     def has_dead_channel(self) -> bool:

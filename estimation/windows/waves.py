@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from pdpdoa.common.array_types import Booleans, Complexes, Floats
-from pdpdoa.common.simd.jit import kernel, reads, subroutine, writes
+from pdpdoa.common.simd.jit import inline, kernel, reads, writes
 from pdpdoa.common.simd.lanes import Array
 from pdpdoa.common.simd.linear import eliminate, power
 
@@ -25,7 +25,7 @@ MOST_STEPS = 40
 KEPT_FITS, TRIED_PEAKS = 3, 3
 
 
-@subroutine
+@inline
 def _project_out(basis: Array, count: int, vector: Array, weights: Array) -> float:
     """Take from a vector its parts along the first rows of `basis`, noting their weights. Returns the energy left."""
     for row in range(count):
@@ -91,7 +91,7 @@ def _evaluate(
     return cost
 
 
-@subroutine
+@inline
 def _descend(
     steering: Any, gains: Array, targets: Array, limits: Array, steps: Array, waves: Array, space: Any
 ) -> float:

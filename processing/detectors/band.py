@@ -38,8 +38,9 @@ class BandDetector:
     """The base class of the window and burst detectors. Sample counts are at the band's output rate."""
 
     def __init__(
-        self, plan: Plan, band: BandPlan, timebase: Timebase, deliver_snapshots: Callable[[BandBlock], None]
+        self, plan: Plan, band: BandPlan, timebase: Timebase, deliver_snapshots: Callable[[BandBlock, int], None]
     ) -> None:
+        """`deliver_snapshots` takes each block that passes the gate, and its time."""
         config, passband = plan.config, band.passband
         self._band, self._timebase, self._thresholds = band, timebase, band.thresholds
         self._rate_hz = passband.output_rate_hz
@@ -53,7 +54,9 @@ class BandDetector:
         has_dc_residue = config.source.remove_dc and abs(passband.offset_hz) < passband.bandwidth_hz
         dc_samples = SHORTEST_DC_S * self._rate_hz if has_dc_residue else math.inf
         self._squelch = Squelch(passband.correlation_length, dc_samples, band.thresholds.min_snr_db)
-        self._gate = SquelchGate(deliver_snapshots, self._held_samples())
+        self._gate = SquelchGate(
+            lambda block: deliver_snapshots(block, timebase.time_ns(block.start)), self._held_samples()
+        )
         self._reset()
 
     def resume(self, segment: Segment) -> None:
@@ -64,18 +67,16 @@ class BandDetector:
 
         So every band's snapshots go out before any band's detection runs.
         """
-        if not samples.iq.size:
+        iq, image_iq = samples
+        if not iq.size:
             return iter(())
-        timebase, start = self._timebase, self._timebase.samples
-        timebase.advance(samples.iq.shape[1], info.is_uncalibrated)
-        block = BandBlock(
-            iq=samples.iq if info.correction is None else samples.iq * info.correction,
-            image_iq=samples.image_iq,
-            start=start,
-            time_ns=timebase.time_ns(start),
-            flags=timebase.flags_between(start, timebase.samples),
-            handed_at_s=timebase.segment.handed_at_s,
-        )
+        if info.correction is not None:
+            iq = iq * info.correction
+        timebase = self._timebase
+        start = timebase.samples
+        timebase.advance(iq.shape[1], info.is_uncalibrated)
+        stop = timebase.samples
+        block = BandBlock(iq, image_iq, start, stop, timebase.flags_between(start, stop), timebase.segment.handed_at_s)
         if self._has_snapshots:
             self._gate.push(block)
         return self._detect(block)

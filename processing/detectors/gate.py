@@ -16,15 +16,11 @@ class BandBlock:
     iq: Samples
     #: As in `BandSamples`.
     image_iq: Samples | None
-    #: Its first sample, in the detector's count.
+    #: Its first sample and the one after its last, in the detector's count.
     start: int
-    time_ns: int
+    stop: int
     flags: frozenset[str]
     handed_at_s: float
-
-    @property
-    def stop(self) -> int:
-        return self.start + int(self.iq.shape[1])
 
     def correlate_with_image_band(self, images: ImageCorrelator, start: int, stop: int) -> None:
         """Add as much of the block as lies between these samples."""

@@ -31,7 +31,7 @@ class WindowDetector(BandDetector):
         self._reset()
 
     def select(self, batch: list[Finding]) -> Iterator[Finding]:
-        is_signal = any(self._is_signal(finding) for finding in batch)
+        is_signal = bool(batch) and self._is_signal(batch[0])
         if self._is_early_test:
             if is_signal:
                 self._gate.open()
@@ -84,7 +84,8 @@ class WindowDetector(BandDetector):
         if start == self._start:
             self._time_ns = self._timebase.time_ns(start)
         self._blanker.add(block.iq[:, start - block.start : stop - block.start])
-        block.correlate_with_image_band(self._images, start, stop)
+        if block.image_iq is not None:
+            block.correlate_with_image_band(self._images, start, stop)
         if block.flags:
             self._flags |= self._timebase.flags_between(start, stop)
 
