@@ -35,7 +35,7 @@ def writes(dtype: str, dimensions: int = 1, layout: str = "C") -> Any:
 
 
 def inline(function: Function) -> Function:
-    """A helper of kernels that is always inlined, as one that takes lanes or sits in an inner loop must be.
+    """A helper of kernels that is always inlined, as one that takes lanes or sits in an inner loop should be.
 
     It may not allocate.
     """
@@ -43,7 +43,7 @@ def inline(function: Function) -> Function:
 
 
 def subroutine(function: Function) -> Function:
-    """A helper of kernels that does enough work to pay for a call. It is optimised once, and not at each call site.
+    """A helper of kernels that does enough work to pay for a call. LLVM decides whether to inline it.
 
     It may not allocate.
     """

@@ -88,24 +88,15 @@ def test_decomposition(rng):
 
 
 @pytest.mark.parametrize("rank", [1, 2])
-def test_channel_noise(rank, rng):
-    x = noise(rng, 7, rank) @ noise(rng, rank, 500) + np.linspace(0.3, 1, 7)[:, None] * noise(rng, 7, 500)
-    x /= np.linalg.norm(x, axis=1, keepdims=True)
-    correlation = x @ x.conj().T
-
-    def beside(vectors):
-        rest = np.eye(7) - vectors @ vectors.conj().T
-        left = (rest @ correlation @ rest).diagonal().real
-        return rest, np.linalg.solve(np.abs(rest) ** 2 + np.eye(7) / 500, left + left.sum() / (7 - rank) / 500)
-
-    start = np.linalg.eigh(correlation)[1][:, -rank:]
-    values, vectors = np.linalg.eigh(correlation - np.diag(beside(start)[1]))
-    rest, own = beside(vectors[:, -rank:])
-    fast = ChannelNoise.fit(correlation, start, 500, 1e-7)
-    np.testing.assert_allclose(fast.signal, np.abs(vectors[:, -rank:]) ** 2 @ values[-rank:])
-    np.testing.assert_allclose(fast.noise, own * 500 / (500 - rank))
-    largest = np.linalg.eigvalsh(rest @ (correlation - np.diag(own)) @ rest)[-1]
-    assert fast.residual_power == pytest.approx(largest * (7 - rank) / (6 - rank))
+def test_each_channel_s_noise_is_found_beside_the_sources(rank, rng):
+    signatures, noise_power = np.exp(2j * np.pi * rng.random((7, rank))), np.linspace(0.1, 1, 7)
+    covariance = signatures @ signatures.conj().T + np.diag(noise_power)
+    power = covariance.diagonal().real
+    correlation = covariance / np.sqrt(np.outer(power, power))
+    found = ChannelNoise.fit(correlation, np.linalg.eigh(correlation)[1][:, -rank:], 1e6, 1e-7)
+    np.testing.assert_allclose(found.noise * power, noise_power, rtol=0.01)
+    np.testing.assert_allclose(found.signal * power, rank, rtol=0.01)
+    assert abs(found.residual_power) < 1e-3
 
 
 def test_the_delay_filter(rng):

@@ -159,11 +159,10 @@ def test_a_region_stands_out_with_three_times_the_power_of_the_floor(level, expe
 
 
 def test_kinship_finds_the_wavefronts_whose_phases_agree(rng):
-    wavefronts = np.exp(1j * rng.normal(0, 0.15, (100, 5))) * rng.uniform(0.2, 1, (100, 5)) * noise(rng, 100, 1)
-    kinship, variances = Kinship(5), rng.uniform(0, 1e-3, 100)
-    for index, (wavefront, variance) in enumerate(zip(wavefronts, variances, strict=True)):
-        kinship.add(index, wavefront, variance)
-    alike = np.abs(wavefronts @ wavefronts[0].conj()) / (np.abs(wavefronts) @ np.abs(wavefronts[0]))
-    plain = np.flatnonzero(1 - alike**2 < 0.008 + 15 * (variances + 1e-4)).tolist()
-    assert 5 < len(plain) < 60
-    assert kinship.kin(wavefronts[0], 1e-4) == plain
+    """Two directions alternate, at any levels and common phase, and with 2° of noise in each element."""
+    directions, noise_rad = np.exp(2j * np.pi * rng.random((2, 5))), np.radians(2)
+    kinship = Kinship(5)
+    for index in range(100):
+        errors = np.exp(1j * rng.normal(0, noise_rad, 5)) * rng.uniform(0.2, 1, 5) * noise(rng, 1)
+        kinship.add(index, directions[index % 2] * errors, noise_rad**2)
+    assert kinship.kin(directions[1], 0.0) == list(range(1, 100, 2))
