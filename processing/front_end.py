@@ -24,13 +24,12 @@ class FrontEnd:
     def __init__(self, rows: list[int] | None, remove_dc: bool) -> None:
         """`rows` picks and orders the channels; None keeps them all."""
         self._rows = rows
-        self._are_rows_in_order = rows is not None and rows == list(range(len(rows)))
         self._remove_dc = remove_dc
         self._tuning: Tuning | None = None
 
     def __call__(self, block: Block) -> ConditionedBlock:
         iq, flags = block.iq, NO_FLAGS
-        if self._rows is not None and not (self._are_rows_in_order and len(self._rows) == len(iq)):
+        if self._rows is not None and self._rows != list(range(len(iq))):
             iq = iq[self._rows]
 
         largest = peak(iq)

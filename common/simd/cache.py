@@ -11,7 +11,7 @@ import logging
 import pickle
 import sys
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
@@ -71,7 +71,10 @@ class KernelCache(caching.NullCache):  # type: ignore[misc]
     def load_overload(self, signature: Any, context: Any) -> Any:
         context.refresh()
         entry = self.read()
-        return compiler.CompileResult._rebuild(context, *pickle.loads(entry[_PICKLE])) if entry else None
+        if entry is None:
+            announce_compiling()
+            return None
+        return compiler.CompileResult._rebuild(context, *pickle.loads(entry[_PICKLE]))
 
     def save_overload(self, signature: Any, result: Any) -> None:
         if result.library.has_dynamic_globals:  # It holds addresses that are valid only in this process.
@@ -89,6 +92,12 @@ class KernelCache(caching.NullCache):  # type: ignore[misc]
             return None
         suffix = hashlib.sha256(_variant().encode()).hexdigest()[:12]
         return Path(folder) / f"{self._function.__module__}.{self._function.__name__}.{suffix}.kernel"
+
+
+@cache
+def announce_compiling() -> None:
+    """Only the first call logs. It is a warning, so that programs that log nothing else show it too."""
+    log.warning("compiling kernels for this processor, which can take a minute; they are kept for next time")
 
 
 def _variant() -> str:

@@ -20,6 +20,7 @@ from typing import IO, Any, cast
 
 import numba
 
+from .cache import announce_compiling
 from .jit import Function, Kernel
 
 log = logging.getLogger(__name__)
@@ -43,7 +44,7 @@ def prepare(*functions: Function, in_background: bool = False) -> None:
     missing = deque(sorted((kernel for kernel in kernels if kernel.needs_compiler), key=_code_size, reverse=True))
     workers = min(len(missing), _affordable_workers())
     if workers > 1 or (workers == 1 and in_background):
-        Kernel.announce_compiling()
+        announce_compiling()
         threads = [threading.Thread(target=_feed, args=(missing, in_background), daemon=True) for _ in range(workers)]
         for thread in threads:
             thread.start()

@@ -3,7 +3,6 @@
 This module and `cache` use Numba's private classes, so pyproject.toml caps Numba at the newest minor release tested.
 """
 
-import logging
 from collections.abc import Callable
 from typing import Any, cast
 
@@ -13,8 +12,6 @@ from numba.core import registry
 from numba.core.compiler_lock import global_compiler_lock
 
 from .cache import KernelCache
-
-log = logging.getLogger(__name__)
 
 Function = Callable[..., Any]
 
@@ -77,8 +74,6 @@ def kernels_of(*names: str) -> list[Function]:
 class Kernel(registry.CPUDispatcher):  # type: ignore[misc]
     """Whatever types it is first called with, by Python or by another kernel, it compiles only for its signature."""
 
-    _has_announced_compiling = False
-
     def __init__(self, function: Function, signature: tuple[Any, ...], options: dict[str, Any]) -> None:
         super().__init__(function, targetoptions=dict(options))
         self._signature = signature
@@ -92,17 +87,8 @@ class Kernel(registry.CPUDispatcher):  # type: ignore[misc]
         """Load it from the cache, or else compile it in this process."""
         with global_compiler_lock:
             if self._can_compile:
-                if self.needs_compiler:
-                    self.announce_compiling()
                 self.compile(self._signature)
                 self.disable_compile()
-
-    @staticmethod
-    def announce_compiling() -> None:
-        """Once. It is a warning, so that programs that log nothing else show it too."""
-        if not Kernel._has_announced_compiling:
-            Kernel._has_announced_compiling = True
-            log.warning("compiling kernels for this processor, which can take a minute; they are kept for next time")
 
     def _compile_for_args(self, *arguments: Any, **keywords: Any) -> Any:
         """Numba calls this for a call from Python."""

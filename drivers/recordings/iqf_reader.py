@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pdpdoa.common.array_types import SAMPLE_BYTES
 from pdpdoa.common.errors import InputError
 
 from ..kraken.heimdall_clock import FrameClock
@@ -22,9 +23,6 @@ log = logging.getLogger(__name__)
 
 #: A frame is read whole to see whether Heimdall has corrected it, unless it is larger than this.
 MAX_INSPECTED_BYTES = 64 << 20
-
-#: The size of one complex64 sample.
-SAMPLE_BYTES = 8
 
 
 class _Frame(NamedTuple):

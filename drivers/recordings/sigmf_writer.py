@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from pdpdoa.common.array_types import SAMPLE_BYTES
 from pdpdoa.common.errors import InputError
 from pdpdoa.common.files import write_atomically
 
@@ -27,8 +28,6 @@ CLIPPING_JOIN_S = 0.05
 MIN_REFRESH_S = 1.0
 #: In a long recording the interval grows to this share of its length.
 MIN_REFRESH_SHARE = 0.01
-#: The size of one cf32_le sample.
-SAMPLE_BYTES = 8
 CHANGED_SHAPE_ERROR = "the receiver's rate or channel count changed, and a SigMF recording can have only one"
 
 
